@@ -1,0 +1,61 @@
+# SPDX-License-Identifier: GPL-2.0
+# The commands that a person types. The work is in scripts/ and vm/; the module's rules are in Kbuild.
+
+# The steps share Cargo's and Kbuild's directories, and each is parallel inside.
+.NOTPARALLEL:
+.PHONY: all tools module demo shell test test-debug lint torture bench clean help
+
+ifdef PROFILE
+export SIMPLEFS_PROFILE := $(PROFILE)
+endif
+
+all: module tools ## Build build/simplefs.ko for the guest kernel, and the tools in build/bin
+
+tools: ## Build only the tools; needs no kernel
+	@scripts/setup tools
+	@scripts/build-tools
+
+module: ## Build only the module
+ifdef KDIR
+	@scripts/build-module '$(KDIR)'
+	@echo "The module for $(KDIR) is build/kdir/simplefs.ko"
+else
+	@scripts/setup guest
+	@scripts/build-module standard
+endif
+
+demo: all ## Boot a guest; format, mount, fill, snapshot and remount a volume
+	@vm/run --no-module -- scripts/demo
+
+shell: all ## An interactive guest with a volume mounted on /mnt
+	@vm/run --timeout 0 -- scripts/shell
+
+test: ## Lints, host tests, and the selftests on the standard kernel
+	@scripts/setup test
+	@scripts/test lint host standard
+
+test-debug: ## The selftests on the debug kernel (KASAN, lockdep, fault injection)
+	@scripts/setup test
+	@scripts/test debug
+
+lint: ## Only the lints
+	@scripts/setup test
+	@scripts/test lint
+
+torture: ## The long crash, fuzz and stress runs
+	@scripts/setup test
+	@scripts/test torture
+
+bench: export SIMPLEFS_PROFILE := release
+bench: ## Benchmark beside ext4, XFS and btrfs
+	@scripts/setup bench
+	@scripts/bench
+
+clean: ## Remove build/ and target/; the cached kernels stay
+	rm -rf build target
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z_-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' Makefile
+	@echo
+	@echo "  KDIR=DIR              build the module for the Rust-enabled kernel in DIR"
+	@echo "  PROFILE=dev           build the tools with Cargo's quicker dev profile"
