@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a regular file's contents are. The caller moves the bytes.
+//!
+//! A write that needs new blocks takes three steps:
+//!
+//! 1. [`Volume::reserve`] counts the blocks, when the data enters the page cache.
+//! 2. [`Volume::place`] chooses them, in memory only, when it is written back.
+//! 3. [`Volume::complete_write`] maps them in a transaction, once the data is on the device.
+//!
+//! So the journal never maps a block before its data exists, and filling a hole and copying a
+//! shared block on write are one and the same. Other blocks are overwritten in place.
+
+mod clone;
+mod complete;
+mod extents;
+mod resize;
+mod unwritten;
+mod write;
+
+pub(super) use unwritten::Unwritten;
+pub use write::{Placement, PlacementKind, Writer};
+
+use super::format::{Extent, InodeRecord, FILE_END};
+use super::inode::Body;
+use super::{BlockNumber, Error, FileBlock, FileKind, Inode, Lock, Platform, Result, View, Volume};
+use core::ops::Range;
+
+/// What part of a file maps to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// No blocks. It reads as zeros.
+    Hole,
+    /// The blocks from this one on, which read as zeros.
+    Unwritten(BlockNumber),
+    /// The blocks from this one on.
+    Written(BlockNumber),
+}
+
+/// Consecutive blocks of a file that are all in the same state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    /// The first.
+    pub start: FileBlock,
+    /// How many: at least one.
+    pub blocks: u64,
+    /// Where their contents are, not counting writes that have not completed.
+    pub target: Target,
+    /// A snapshot or a clone has the same blocks.
+    pub shared: bool,
+    /// A write has reserved them and not completed.
+    pub pending: bool,
+}
+
+impl Mapping {
+    /// The blocks of the file.
+    pub fn range(&self) -> Range<FileBlock> {
+        self.start..self.start + self.blocks
+    }
+
+    /// Whether writing needs new blocks.
+    fn needs_blocks(&self) -> bool {
+        self.shared || self.target == Target::Hole
+    }
+}
+
+fn check_range(range: &Range<FileBlock>) -> Result {
+    if range.is_empty() {
+        Err(Error::Invalid)
+    } else if range.end > FILE_END {
+        Err(Error::FileTooBig)
+    } else {
+        Ok(())
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// The state of the start of `range`, as far as it stays the same.
+    pub fn map(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<Mapping> {
+        if range.is_empty() {
+            return Err(Error::Invalid);
+        }
+        Ok(self.map_locked(inode.view, &inode.body.read(), range)?.0)
+    }
+
+    /// The same, with the extent that the mapping is part of.
+    fn map_locked(
+        &self,
+        view: View,
+        body: &Body<P>,
+        range: Range<FileBlock>,
+    ) -> Result<(Mapping, Option<Extent>)> {
+        let (pending, blocks) = body.unwritten.first_run(range.clone());
+        let start = range.start;
+        let hole = Mapping { start, blocks, target: Target::Hole, shared: false, pending };
+        let extent = match body.first_extent(self.reader(view), hole.range())? {
+            None => return Ok((hole, None)),
+            Some(extent) if extent.start > start => {
+                return Ok((Mapping { blocks: extent.start - start, ..hole }, None))
+            }
+            Some(extent) => extent,
+        };
+        let part = extent.within(hole.range());
+        let (shared, blocks) = self.sharing(&part)?;
+        let first = part.region.start;
+        let target =
+            if extent.unwritten { Target::Unwritten(first) } else { Target::Written(first) };
+        Ok((Mapping { start, blocks, target, shared, pending }, Some(extent)))
+    }
+
+    /// Checks that `inode` is a regular file that can be changed.
+    ///
+    /// A truncation that ran out of space must end first, or growing would show the old data.
+    fn prepare_file(&self, inode: &Inode<P>) -> Result {
+        self.journal.check_writable()?;
+        let (is_regular, is_truncating) = {
+            let record = &inode.body.read().record;
+            (record.is(FileKind::Regular), record.has(InodeRecord::TRUNCATING))
+        };
+        if inode.view != View::Live {
+            Err(Error::ReadOnly)
+        } else if !is_regular {
+            Err(Error::Invalid)
+        } else if is_truncating {
+            self.finish_truncate(inode)
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Truncating, preallocating, punching and zeroing, a transaction for each extent.
+
+use super::{check_range, Target};
+use crate::engine::format::{Extent, InodeRecord, FILE_END, GROUP_BITS};
+use crate::engine::inode::Body;
+use crate::engine::space::most_that_fits;
+use crate::engine::{
+    Change, Cost, Error, FileBlock, Inode, Lock, Platform, Priority, Result, Transaction, View,
+    Volume, BLOCK_BYTES, MAX_FILE_SIZE,
+};
+use core::ops::Range;
+
+/// The inode may become an orphan, and a record of the ledger may be split or added.
+const TRUNCATION: Cost = Cost::new(Priority::Removing, 2, 1, 1);
+/// An extent may be split, and a record of the ledger too.
+const PUNCH: Cost = Cost::new(Priority::Rearranging, 2, 1, 1);
+
+impl<P: Platform> Transaction<'_, P> {
+    /// Like [`Transaction::change`], for a change that outdates the file's mappings.
+    pub(super) fn remap<R>(
+        &mut self,
+        inode: &Inode<P>,
+        edit: impl FnOnce(&mut Self, &mut Body<P>) -> Result<R>,
+    ) -> Result<R> {
+        self.change(inode, |transaction, body| {
+            inode.version.add(1);
+            edit(transaction, body)
+        })
+    }
+
+    /// Frees some of what lies after the file's end, and returns whether more remains.
+    fn truncate_step(&mut self, body: &mut Body<P>) -> Result<bool> {
+        let after_end = FileBlock::at_or_after(body.record.size)..FILE_END;
+        let has_more = self.unmap_step(body, after_end.clone())?.is_some()
+            && body.first_extent(self.reader(), after_end)?.is_some();
+        body.record.set(InodeRecord::TRUNCATING, has_more);
+        Ok(has_more)
+    }
+
+    /// Gives the file `size`, together with `change`.
+    fn resize(&mut self, body: &mut Body<P>, size: u64, change: &Change) -> Result {
+        if size > body.record.size && body.record.size % BLOCK_BYTES != 0 {
+            // The caller has zeroed the rest of the old last block.
+            self.depend_on_data(None)?;
+        }
+        body.record = InodeRecord { size, ..change.applied_to(&body.record) };
+        Ok(())
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    fn prepare_size(&self, inode: &Inode<P>, size: u64) -> Result {
+        if size > MAX_FILE_SIZE {
+            Err(Error::FileTooBig)
+        } else {
+            self.prepare_file(inode)
+        }
+    }
+
+    /// Sets a file's size together with `change`, and frees all that lies after it.
+    ///
+    /// The first transaction makes the truncation happen. An orphan record covers the rest.
+    pub fn set_size(&self, inode: &Inode<P>, size: u64, change: &Change) -> Result {
+        self.prepare_size(inode, size)?;
+        let has_more = self.transact(TRUNCATION, |transaction| {
+            transaction.remap(inode, |transaction, body| {
+                body.unwritten.cancel(self, FileBlock::at_or_after(size)..FILE_END, false)?;
+                transaction.resize(body, size, change)?;
+                transaction.truncate_step(body)
+            })
+        })?;
+        match has_more.then(|| self.finish_truncate(inode)) {
+            // The size has changed. The next change to the file, or the next mount, goes on.
+            Some(Err(Error::NoSpace)) | None => Ok(()),
+            Some(result) => result,
+        }
+    }
+
+    /// Frees what an interrupted [`Volume::set_size`] left after the file's end.
+    pub fn finish_truncate(&self, inode: &Inode<P>) -> Result {
+        let step = |transaction: &mut Transaction<'_, P>, body: &mut Body<P>| {
+            Ok(body.record.has(InodeRecord::TRUNCATING) && transaction.truncate_step(body)?)
+        };
+        while self.transact(TRUNCATION, |transaction| transaction.remap(inode, step))? {}
+        Ok(())
+    }
+
+    /// Raises a file's size to at least `size` together with `change`. Frees nothing.
+    pub fn grow(&self, inode: &Inode<P>, size: u64, change: &Change) -> Result {
+        self.prepare_size(inode, size)?;
+        self.transact(Cost::new(Priority::Rearranging, 0, 0, 1), |transaction| {
+            transaction.change(inode, |transaction, body| {
+                transaction.resize(body, size.max(body.record.size), change)
+            })
+        })
+    }
+
+    /// Calls `step` on what is left of `range` until the block that it returns is the end.
+    pub(super) fn in_steps(
+        &self,
+        inode: &Inode<P>,
+        mut range: Range<FileBlock>,
+        mut step: impl FnMut(Range<FileBlock>) -> Result<FileBlock>,
+    ) -> Result {
+        self.prepare_file(inode)?;
+        while !range.is_empty() {
+            check_range(&range)?;
+            range.start = step(range.clone())?;
+        }
+        Ok(())
+    }
+
+    /// Makes `range` a hole.
+    pub fn punch(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
+        let range = range.start..range.end.min(FILE_END);
+        self.cancel_writes(inode, range.clone(), false)?;
+        self.in_steps(inode, range, |rest| self.punch_step(inode, rest))
+    }
+
+    pub(super) fn punch_step(
+        &self,
+        inode: &Inode<P>,
+        range: Range<FileBlock>,
+    ) -> Result<FileBlock> {
+        if inode.body.read().first_extent(self.reader(View::Live), range.clone())?.is_none() {
+            return Ok(range.end);
+        }
+        let next = self.transact(PUNCH, |transaction| {
+            transaction
+                .remap(inode, |transaction, body| transaction.unmap_step(body, range.clone()))
+        })?;
+        Ok(next.unwrap_or(range.end))
+    }
+
+    /// Fills the holes in `range` with unwritten extents, except where writes have reserved blocks.
+    pub fn preallocate(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
+        self.in_steps(inode, range, |rest| self.preallocate_step(inode, rest))
+    }
+
+    fn preallocate_step(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<FileBlock> {
+        let (start, mapping) = (range.start, self.map(inode, range)?);
+        if mapping.target != Target::Hole || mapping.pending {
+            return Ok(mapping.range().end);
+        }
+        most_that_fits(mapping.blocks.min(GROUP_BITS), |data| {
+            self.transact(Cost { data, ..Cost::new(Priority::Ordinary, 1, 1, 1) }, |transaction| {
+                transaction.remap(inode, |transaction, body| {
+                    // A page fault may have reserved some of it since.
+                    let (hole, _) = self.map_locked(View::Live, body, start..start + data)?;
+                    if hole.target != Target::Hole || hole.pending {
+                        return Ok(start);
+                    }
+                    let region = transaction
+                        .allocate(body.goal(transaction.reader(), start)?, hole.blocks)?;
+                    let new = Extent {
+                        start,
+                        region,
+                        birth: self.counters.epoch.epoch(),
+                        unwritten: true,
+                        cloned: false,
+                    };
+                    transaction.add_extent(body, new).map(|()| new.end())
+                })
+            })
+        })
+    }
+
+    /// Makes `range` read as zeros, and leaves it allocated.
+    pub fn zero(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
+        self.cancel_writes(inode, range.clone(), false)?;
+        self.in_steps(inode, range, |rest| {
+            let (mapping, extent) = self.map_locked(View::Live, &inode.body.read(), rest)?;
+            match extent {
+                None => self.preallocate_step(inode, mapping.range()),
+                Some(_) if mapping.shared => {
+                    self.punch_step(inode, mapping.range()).map(|_| mapping.start)
+                }
+                Some(extent) if extent.unwritten => Ok(mapping.range().end),
+                Some(_) => self.transact(PUNCH, |transaction| {
+                    transaction.remap(inode, |transaction, body| {
+                        // A write that completed beside the range may have joined the extent.
+                        if let Some(whole) =
+                            body.first_extent(transaction.reader(), mapping.range())?
+                        {
+                            transaction.set_unwritten(body, &whole, mapping.range(), true)?;
+                        }
+                        Ok(mapping.range().end)
+                    })
+                }),
+            }
+        })
+    }
+}

@@ -1,0 +1,212 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file's writes that have been accepted and have not completed, and the space held for them.
+
+use super::complete::COMPLETION;
+use crate::engine::format::{Region, FILE_END};
+use crate::engine::range_map::{RangeMap, Span, SpanValue};
+use crate::engine::{BlockNumber, FileBlock, Inode, Lock, Platform, Priority, Result, Volume};
+use core::ops::Range;
+
+/// How far a write has come.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// Blocks are reserved.
+    Reserved,
+    /// The blocks from this one on are claimed.
+    Placed(BlockNumber),
+    /// It goes to an unwritten extent, so it needs space only to split that.
+    Converting,
+}
+
+impl SpanValue for Stage {
+    fn advanced(self, distance: u64) -> Self {
+        match self {
+            Self::Placed(block) => Self::Placed(block + distance),
+            other => other,
+        }
+    }
+}
+
+pub(in crate::engine) struct Unwritten<P: Platform> {
+    stages: RangeMap<P, Stage>,
+    /// Blocks in `stages`.
+    blocks: u64,
+    /// Those of them that hold a reservation.
+    data: u64,
+    /// Blocks reserved for the metadata that completing them changes.
+    pub(super) spare: u64,
+    /// Some replace shared blocks.
+    unshares: bool,
+    /// Some are direct writes, whose bytes the page cache cannot vouch for.
+    pub(super) has_direct: bool,
+}
+
+impl<P: Platform> Default for Unwritten<P> {
+    fn default() -> Self {
+        Self {
+            stages: RangeMap::default(),
+            blocks: 0,
+            data: 0,
+            spare: 0,
+            unshares: false,
+            has_direct: false,
+        }
+    }
+}
+
+fn numbers(range: &Range<FileBlock>) -> Range<u64> {
+    range.start.0..range.end.0
+}
+
+impl<P: Platform> Unwritten<P> {
+    pub(in crate::engine) fn reserved_data(&self) -> u64 {
+        self.data
+    }
+
+    /// The part in `range` of the write that covers its first block.
+    #[inline]
+    pub(super) fn at(&self, range: Range<FileBlock>) -> Option<Span<Stage>> {
+        self.stages.first_in(numbers(&range)).filter(|span| span.start == range.start.0)
+    }
+
+    /// Whether a write covers the first block of `range`, and for how many blocks that holds.
+    #[inline]
+    pub(super) fn first_run(&self, range: Range<FileBlock>) -> (bool, u64) {
+        match self.stages.first_in(numbers(&range)) {
+            Some(span) if span.start == range.start.0 => (true, span.length()),
+            Some(span) => (false, span.start - range.start.0),
+            None => (false, range.end - range.start),
+        }
+    }
+
+    /// The block that has been claimed for `block`.
+    pub(super) fn placement_of(&self, block: FileBlock) -> Option<BlockNumber> {
+        match self.at(block..block + 1)?.value {
+            Stage::Placed(claimed) => Some(claimed),
+            _ => None,
+        }
+    }
+
+    /// The spare that `blocks` blocks in `spans` places need.
+    ///
+    /// One completion may cost its worst case. Beyond that each place may split a leaf, and each
+    /// block may become an extent of its own, sixty of which fill half a leaf. Replacing shared
+    /// blocks also adds to the ledger and copies leaves aside.
+    fn spare_for(volume: &Volume<P>, spans: u64, blocks: u64, unshares: bool) -> u64 {
+        let (per_span, blocks_per_spare) =
+            if unshares || volume.has_snapshots() { (4, 8) } else { (1, 48) };
+        match spans.checked_sub(1) {
+            Some(others) => {
+                volume.needs(&COMPLETION).blocks + others * per_span + blocks / blocks_per_spare
+            }
+            None => 0,
+        }
+    }
+
+    /// Reserves space for a write to `range`, which no other covers.
+    pub(super) fn add(
+        &mut self,
+        volume: &Volume<P>,
+        range: Range<FileBlock>,
+        stage: Stage,
+        unshares: bool,
+        priority: Priority,
+    ) -> Result {
+        let blocks = range.end - range.start;
+        let data = if stage == Stage::Converting { 0 } else { blocks };
+        let unshares = self.unshares || unshares;
+        let spare =
+            Self::spare_for(volume, self.stages.spans() + 1, self.blocks + blocks, unshares);
+        let more = spare.saturating_sub(self.spare);
+        volume.try_reserve(data, more, priority)?;
+        volume.reservations.delayed.add(data);
+        self.unshares = unshares;
+        self.spare += more;
+        self.blocks += blocks;
+        self.data += data;
+        self.stages.insert(numbers(&range), stage)
+    }
+
+    /// Notes that `claimed` is for the reserved blocks from `start` on.
+    pub(super) fn place(&mut self, start: FileBlock, claimed: Region) -> Result {
+        let range = start.0..start.0 + claimed.blocks;
+        self.stages.remove(range.clone())?;
+        self.stages.insert(range, Stage::Placed(claimed.start))
+    }
+
+    /// Forgets `span`, whose reservation has been used or returned.
+    pub(super) fn remove(&mut self, volume: &Volume<P>, span: &Span<Stage>) -> Result {
+        self.blocks -= span.length();
+        if span.value != Stage::Converting {
+            self.data -= span.length();
+            volume.reservations.delayed.subtract(span.length());
+        }
+        self.stages.remove(span.start..span.end)
+    }
+
+    /// Returns the spare that what remains does not need.
+    pub(super) fn settle(&mut self, volume: &Volume<P>) {
+        let needed = Self::spare_for(volume, self.stages.spans(), self.blocks, self.unshares);
+        volume.give_back(self.spare.saturating_sub(needed));
+        self.spare = self.spare.min(needed);
+        if self.blocks == 0 {
+            (self.unshares, self.has_direct) = (false, false);
+        }
+    }
+
+    /// Gives up the writes in `range`. Claimed ones stay, unless no I/O can be `in_flight`.
+    pub(super) fn cancel(
+        &mut self,
+        volume: &Volume<P>,
+        range: Range<FileBlock>,
+        in_flight: bool,
+    ) -> Result {
+        let mut range = numbers(&range);
+        while let Some(span) = self.stages.first_in(range.clone()) {
+            range.start = span.end;
+            match span.value {
+                Stage::Placed(_) if in_flight => continue,
+                Stage::Placed(start) => volume.unclaim(Region { start, blocks: span.length() })?,
+                Stage::Reserved | Stage::Converting => {}
+            }
+            self.remove(volume, &span)?;
+            volume.give_back(if span.value == Stage::Converting { 0 } else { span.length() });
+        }
+        self.settle(volume);
+        Ok(())
+    }
+}
+
+impl<P: Platform> Inode<P> {
+    /// Whether any write has reserved blocks and not completed.
+    pub fn has_pending_data(&self) -> bool {
+        self.body.read().unwritten.blocks > 0
+    }
+}
+
+impl<P: Platform> Volume<P> {
+    /// Returns the reservation for `range`, whose blocks got no data after all.
+    pub fn unreserve(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
+        self.cancel_writes(inode, range, true)
+    }
+
+    /// Returns all that the inode has reserved, before its handle is dropped. No I/O is in flight.
+    pub fn release(&self, inode: &Inode<P>) -> Result {
+        self.cancel_writes(inode, FileBlock(0)..FILE_END, false)
+    }
+
+    pub(super) fn cancel_writes(
+        &self,
+        inode: &Inode<P>,
+        range: Range<FileBlock>,
+        in_flight: bool,
+    ) -> Result {
+        let mut body = inode.body.write();
+        if body.unwritten.blocks == 0 {
+            return Ok(());
+        }
+        inode.version.add(1);
+        body.unwritten.cancel(self, range, in_flight)
+    }
+}

@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Accepting a write, and choosing where it goes. Neither needs a transaction.
+
+use super::unwritten::Stage;
+use super::{check_range, Mapping, Target};
+use crate::engine::format::{Region, FILE_END};
+use crate::engine::inode::Body;
+use crate::engine::space::most_that_fits;
+use crate::engine::{
+    BlockNumber, FileBlock, Inode, Lock, Platform, Priority, Result, View, Volume,
+};
+use core::ops::Range;
+
+/// Who is writing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Writer {
+    /// Writeback, of data for which [`Volume::reserve`] was called.
+    Cache,
+    /// A direct write, which has reserved nothing.
+    Direct,
+}
+
+/// What the blocks of a [`Placement`] hold before the write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PlacementKind {
+    /// The file's present contents.
+    Overwrite,
+    /// Garbage, where the file reads as zeros. A partial write must zero the rest of its block.
+    Fresh,
+    /// Garbage, where the file has shared data. Only whole blocks can be written.
+    Replacement,
+}
+
+/// Where consecutive blocks of a file are to be written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// The first block of the file.
+    pub start: FileBlock,
+    /// How many: at least one.
+    pub blocks: u64,
+    /// The first block on the device.
+    pub block: BlockNumber,
+    /// What the first holds now. For a direct write, what they all hold.
+    pub kind: PlacementKind,
+}
+
+/// A placement, and what must be durable before it is used.
+struct Plan {
+    placement: Placement,
+    /// The blocks are mapped already, so a proof may cover them.
+    in_place: bool,
+    /// They had other owners, which a crash must not bring back.
+    was_cloned: bool,
+}
+
+impl<P: Platform> Volume<P> {
+    /// Makes sure that the start of `range` can be written back, and returns its present mapping.
+    pub fn reserve(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<Mapping> {
+        check_range(&range)?;
+        self.prepare_file(inode)?;
+        self.reclaiming(|| {
+            let mut body = inode.body.write();
+            let (mapping, _) = self.map_locked(View::Live, &body, range.clone())?;
+            self.reserve_mapped(&mut body, mapping, Priority::Ordinary)
+        })
+    }
+
+    /// Reserves what writing to the start of `mapping` needs, and returns that part.
+    fn reserve_mapped(
+        &self,
+        body: &mut Body<P>,
+        mut mapping: Mapping,
+        priority: Priority,
+    ) -> Result<Mapping> {
+        let (stage, priority) = match mapping.target {
+            _ if mapping.needs_blocks() => (Stage::Reserved, priority),
+            // Preallocation promises that writing works on a full volume.
+            Target::Unwritten(_) => (Stage::Converting, Priority::Removing),
+            _ => return Ok(mapping),
+        };
+        match body.unwritten.at(mapping.range()).map(|span| span.value) {
+            // The extent has become shared since an earlier write to it was abandoned.
+            Some(Stage::Converting) if stage == Stage::Reserved => {
+                body.unwritten.cancel(self, mapping.range(), true)?;
+                mapping.pending = false;
+            }
+            Some(_) => return Ok(mapping),
+            None => {}
+        }
+        most_that_fits(mapping.blocks, |blocks| {
+            let part = Mapping { blocks, ..mapping };
+            body.unwritten.add(self, part.range(), stage, part.shared, priority).map(|()| part)
+        })
+    }
+
+    /// Chooses where the start of `range` is written.
+    ///
+    /// For [`Writer::Cache`] the answer may reach further, over all that is reserved, and there is
+    /// none for a hole that nothing was written to.
+    pub fn place(
+        &self,
+        inode: &Inode<P>,
+        range: Range<FileBlock>,
+        writer: Writer,
+    ) -> Result<Option<Placement>> {
+        check_range(&range)?;
+        match writer {
+            Writer::Cache => self.journal.check_writable()?,
+            Writer::Direct => self.prepare_file(inode)?,
+        }
+        let Some(plan) =
+            self.reclaiming(|| self.plan(&mut inode.body.write(), range.clone(), writer))?
+        else {
+            return Ok(None);
+        };
+        if plan.was_cloned {
+            self.await_commit(self.last_unshare.get())?;
+        }
+        if plan.in_place {
+            self.prepare_overwrite(Region {
+                start: plan.placement.block,
+                blocks: plan.placement.blocks,
+            })?;
+        }
+        Ok(Some(plan.placement))
+    }
+
+    fn plan(
+        &self,
+        body: &mut Body<P>,
+        range: Range<FileBlock>,
+        writer: Writer,
+    ) -> Result<Option<Plan>> {
+        let (mut mapping, extent) = self.map_locked(View::Live, body, range)?;
+        mapping = match writer {
+            Writer::Direct => self.reserve_mapped(body, mapping, Priority::Ordinary)?,
+            Writer::Cache if mapping.target == Target::Hole && !mapping.pending => return Ok(None),
+            // A folio can be dirty as a whole, though only part of it was written to.
+            Writer::Cache if mapping.shared => {
+                self.reserve_mapped(body, mapping, Priority::Prepaid)?
+            }
+            Writer::Cache => mapping,
+        };
+        let start = mapping.start;
+        let end = if writer == Writer::Cache { FILE_END } else { mapping.range().end };
+        let write = body.unwritten.at(start..end);
+        body.unwritten.has_direct |= writer == Writer::Direct && write.is_some();
+
+        let claimed = match write.map(|span| (span.value, span.length())) {
+            Some((Stage::Placed(start), blocks)) => Some(Region { start, blocks }),
+            Some((Stage::Reserved, blocks)) => {
+                let region = self.claim(body.goal(self.reader(View::Live), start)?, blocks)?;
+                body.unwritten.place(start, region).map(|()| Some(region))?
+            }
+            Some((Stage::Converting, _)) | None => None,
+        };
+        let mapped = extent.map(|extent| extent.within(mapping.range()).region);
+        let Some(Region { start: block, blocks }) = claimed.or(mapped) else {
+            return Ok(None);
+        };
+        let in_place = claimed.is_none();
+        let kind = match mapping.target {
+            Target::Written(_) if in_place => PlacementKind::Overwrite,
+            Target::Written(_) => PlacementKind::Replacement,
+            Target::Hole | Target::Unwritten(_) => PlacementKind::Fresh,
+        };
+        let was_cloned = in_place && extent.is_some_and(|extent| extent.cloned);
+        Ok(Some(Plan { placement: Placement { start, blocks, block, kind }, in_place, was_cloned }))
+    }
+}

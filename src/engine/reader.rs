@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Checked reads of metadata blocks, as the live volume or a snapshot sees them.
+
+use super::format::{BlockKind, Geometry, Header};
+use super::{
+    Block, BlockNumber, Buffer, BufferGuard, Epoch, Error, Marks, Platform, Result, Volume,
+};
+
+/// Inodes are allocated in the order that directories list them, so a walk wants these next.
+const INODE_READ_AHEAD: u64 = 31;
+
+/// Which version of the volume is being read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum View {
+    /// The volume as it is now.
+    Live,
+    /// The snapshot that ended this epoch.
+    Snapshot(Epoch),
+}
+
+/// Read access to a volume's metadata blocks.
+pub struct Reader<'v, P: Platform> {
+    pub(super) volume: &'v Volume<P>,
+    view: View,
+}
+
+impl<P: Platform> Clone for Reader<'_, P> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P: Platform> Copy for Reader<'_, P> {}
+
+impl<P: Platform> Volume<P> {
+    /// Reads metadata blocks as `view` sees them.
+    #[inline]
+    pub fn reader(&self, view: View) -> Reader<'_, P> {
+        Reader { volume: self, view }
+    }
+
+    /// Gets a block from the cache, unchecked.
+    #[inline]
+    pub(super) fn fetch(&self, at: BlockNumber, kind: BlockKind) -> Result<P::Buffer> {
+        let ahead = if kind == BlockKind::Inodes {
+            let end = self.geometry().inode_store.start + self.counters.inode_blocks.get();
+            (end - (at + 1)).min(INODE_READ_AHEAD)
+        } else {
+            0
+        };
+        self.platform.read(at, ahead as u32)
+    }
+
+    /// Checks a locked block's kind, and its checksum if this is its first use.
+    #[inline]
+    pub(super) fn check(
+        &self,
+        block: &mut impl BufferGuard,
+        at: BlockNumber,
+        kind: BlockKind,
+    ) -> Result<Header> {
+        let marks = block.marks();
+        if !marks.checked {
+            self.seed.verify::<P>(block, at)?;
+            block.set_marks(Marks { checked: true, ..marks });
+        }
+        let header = Header::of(block);
+        if header.kind == kind as u32 {
+            Ok(header)
+        } else {
+            Err(Error::corrupt(at, "it is the wrong kind of block"))
+        }
+    }
+}
+
+impl<'v, P: Platform> Reader<'v, P> {
+    /// The volume's geometry.
+    #[inline]
+    pub fn geometry(&self) -> &'v Geometry {
+        self.volume.geometry()
+    }
+
+    /// Calls `inspect` on the block at `at`, which is locked meanwhile.
+    ///
+    /// A snapshot sees a block's home until the block changes. The copy is recorded before the
+    /// home's epoch moves, and the epoch is read under the home's lock, so the two cannot race.
+    #[inline]
+    pub fn read<R>(
+        &self,
+        at: BlockNumber,
+        kind: BlockKind,
+        inspect: impl FnOnce(&Block) -> Result<R>,
+    ) -> Result<R> {
+        let mut address = at;
+        loop {
+            let buffer = self.volume.fetch(address, kind)?;
+            let mut block = buffer.lock();
+            let header = self.volume.check(&mut block, address, kind)?;
+            match self.view {
+                View::Snapshot(epoch) if header.changed > epoch && address == at => {
+                    drop(block);
+                    address = self.volume.find_copy(at, epoch)?;
+                }
+                View::Snapshot(epoch) if header.changed > epoch => {
+                    return Err(Error::corrupt(address, "a snapshot's copy is too new"));
+                }
+                _ => return inspect(&block),
+            }
+        }
+    }
+}
