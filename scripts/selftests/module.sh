@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# SPDX-License-Identifier: GPL-2.0
+# Loading and unloading leave nothing behind.
+# guest: --append kmemleak=on
+. "$(dirname "$0")/lib.sh"
+
+# An object counts as leaked once two scans have found it unchanged, and is five seconds old.
+assert_no_leaks() {
+	[ -e /sys/kernel/debug/kmemleak ] || return 0
+	echo scan >/sys/kernel/debug/kmemleak
+	sleep 5
+	echo scan >/sys/kernel/debug/kmemleak
+	assert_eq "$(</sys/kernel/debug/kmemleak)" ""
+}
+
+test_load_mount_write_unmount_unload() {
+	local round rounds=50
+	only_simplefs
+	new_device 16M
+	format
+	rmmod simplefs
+	for ((round = 1; round <= rounds; round++)); do
+		insmod "$SIMPLEFS_MODULE"
+		mount_volume
+		echo "$round" >>log
+		echo "$round" >"file$round"
+		unmount_volume
+		rmmod simplefs
+	done
+	assert_eq "$(cat /proc/filesystems /proc/slabinfo /proc/[0-9]*/comm 2>/dev/null | grep simplefs || :)" ""
+	assert_no_leaks
+	insmod "$SIMPLEFS_MODULE"
+	mount_volume
+	assert_eq "$(xargs <log)" "$(seq -s ' ' "$rounds")"
+}
+
+test_a_mount_pins_the_module() {
+	only_simplefs
+	new_volume
+	assert_fails 'in use' rmmod simplefs
+}
+
+run_tests
