@@ -1,0 +1,171 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading, writing and syncing open files.
+
+use super::mapping::{blocks_touching, is_aligned};
+use super::{ioctl, resize, CacheLock, Exclusive, Inode, Mount};
+use crate::vfs::{self, errno, Allocation, DirectWrite, File, Remap, Shared};
+use core::{ops::Range, sync::atomic::Ordering};
+use kernel::prelude::*;
+
+type Io<'a> = vfs::Io<'a, Mount>;
+
+fn lock_shared<'a>(io: &Io<'a>) -> Result<Shared<'a, Mount>> {
+    match io.must_not_wait() {
+        true => io.inode().try_lock_shared().ok_or(EAGAIN),
+        false => Ok(io.inode().lock_shared()),
+    }
+}
+
+/// Returns the bytes that the write will cover, once it is allowed and prepared for.
+fn begin_write(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<Range<u64>> {
+    let range = io.check_write()?;
+    if !range.is_empty() {
+        io.mark_modified()?;
+        resize::prepare_write_at(inode, range.start)?;
+    }
+    Ok(range)
+}
+
+/// Gives back the space that a failed write reserved in `bytes` and did not use.
+#[cold]
+fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
+    inode.wait_for_direct_io();
+    let inode = inode.lock_cache();
+    // Once the range is clean, and nobody can dirty it, what is still reserved has no data.
+    let blocks = blocks_touching(bytes);
+    if inode.write_and_wait(blocks.start.offset()..blocks.end.offset()).is_ok() {
+        inode.unreserve(blocks);
+    }
+}
+
+/// Copies as much into the page cache as there is space for.
+fn write_cached(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<usize> {
+    let (mut total, mut all_data_written) = (0, false);
+    while !io.remaining().is_empty() {
+        match io.write_cached(inode) {
+            Ok(0) => break,
+            Ok(written) => total += written,
+            Err(ENOSPC) if !all_data_written => {
+                inode.superblock().write_all_data();
+                all_data_written = true;
+            }
+            Err(error) => {
+                abandon_write(inode, &io.remaining());
+                return if total == 0 { Err(error) } else { Ok(total) };
+            }
+        }
+    }
+    Ok(total)
+}
+
+/// Writes whole blocks within the file beside other direct I/O. Returns zero for anything else.
+fn write_direct_concurrently(io: &mut Io<'_>) -> Result<usize> {
+    let (inode, lock) = (io.inode(), lock_shared(io)?);
+    let range = io.check_write()?;
+    if range.is_empty()
+        || !is_aligned(&range)
+        || range.end > inode.size()
+        || io.may_remove_privileges()
+    {
+        return Ok(0);
+    }
+    io.mark_modified()?;
+    let result = io.write_direct(DirectWrite::Concurrent(&lock));
+    drop(lock);
+    if result.is_err_and(|error| error != EIOCBQUEUED) && !io.must_not_wait() {
+        abandon_write(&inode.lock(), &range);
+    }
+    result
+}
+
+/// Extends the file or writes parts of blocks, whose other parts may have to be zeroed or copied.
+fn write_direct_alone(io: &mut Io<'_>) -> Result<usize> {
+    if io.must_not_wait() {
+        return Err(EAGAIN);
+    }
+    let inode = io.inode().lock();
+    inode.wait_for_direct_io();
+    let range = begin_write(io, &inode)?;
+    let direct = io
+        .write_direct(DirectWrite::Alone(&inode))
+        .inspect_err(|_| abandon_write(&inode, &range))?;
+    if io.remaining().is_empty() {
+        return Ok(direct);
+    }
+    let cached = write_cached(io, &inode);
+    let total = io.finish_fallback(direct, cached)?;
+    io.sync_if_required(total)
+}
+
+fn write_direct(io: &mut Io<'_>) -> Result<usize> {
+    let done = write_direct_concurrently(io)?;
+    if io.remaining().is_empty() {
+        return Ok(done);
+    }
+    match write_direct_alone(io) {
+        Err(_) if done != 0 => Ok(done),
+        rest => Ok(done + rest?),
+    }
+}
+
+impl vfs::FileOperations for Mount {
+    fn check_readable(inode: &Inode) -> Result {
+        inode.superblock().check_readable()
+    }
+
+    fn close(inode: &Inode) {
+        // Programs replace a file by truncating and rewriting it, often without an fsync. Writing
+        // it now shortens the time in which a crash would leave it empty.
+        let emptied = &inode.node().emptied;
+        if emptied.load(Ordering::Relaxed) && inode.handle().has_pending_data() {
+            emptied.store(false, Ordering::Relaxed);
+            inode.start_writeback();
+        }
+    }
+
+    fn read(io: &mut Io<'_>) -> Result<usize> {
+        io.inode().superblock().check_readable()?;
+        if !io.is_direct() {
+            return io.read_cached();
+        }
+        if io.remaining().is_empty() {
+            return Ok(0);
+        }
+        io.read_direct(&lock_shared(io)?)
+    }
+
+    fn write(io: &mut Io<'_>) -> Result<usize> {
+        io.inode().superblock().check_writable()?;
+        if io.is_direct() {
+            return write_direct(io);
+        }
+        if io.must_not_wait() {
+            return Err(errno::not_supported());
+        }
+        let inode = io.inode().lock();
+        begin_write(io, &inode)?;
+        let written = write_cached(io, &inode)?;
+        drop(inode);
+        if written == 0 {
+            return Ok(0);
+        }
+        io.sync_if_required(written)
+    }
+
+    fn sync_file(inode: &Inode, data_only: bool) -> Result {
+        inode.sync(data_only)
+    }
+
+    fn allocate(inode: &CacheLock<'_>, request: &Allocation) -> Result {
+        resize::allocate(inode, request)
+    }
+
+    fn remap(request: &Remap<'_, Self>) -> Result {
+        resize::remap(request)
+    }
+
+    fn ioctl(file: &File<Self>, command: u32, argument: usize) -> Result {
+        ioctl::dispatch(file, command, argument)
+    }
+}

@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeping the VFS's inode and the engine's in step.
+//!
+//! The engine has the last word on everything but the times and a regular file's size. Reads and
+//! writes change the times in the VFS alone, and `write_inode` or `fsync` logs them later, so a
+//! `write` needs no transaction. The size on the disk rises as writes are completed.
+
+use super::{Exclusive, Handle, Inode, InodeRef, SuperBlock};
+use crate::engine::{self, Attributes, Change, FileKind, InodeNumber, Timestamp};
+use crate::vfs::{self, Metadata, Time, Times};
+use core::sync::atomic::AtomicBool;
+use kernel::prelude::*;
+
+/// The filesystem's part of a VFS inode.
+pub(crate) struct Node {
+    handle: Handle,
+    /// The file was emptied to be rewritten, so closing it starts writeback.
+    pub(super) emptied: AtomicBool,
+}
+
+impl Node {
+    pub(super) fn new(handle: Handle) -> (Self, Metadata) {
+        let attributes = handle.attributes();
+        let metadata = Metadata {
+            number: handle.number().0.into(),
+            generation: attributes.generation,
+            mode: attributes.mode,
+            links: attributes.links,
+            uid: attributes.uid,
+            gid: attributes.gid,
+            size: attributes.size,
+            device: attributes.device,
+            flags: attributes.flags,
+            times: times_of(&attributes),
+            has_xattrs: attributes.has_xattrs,
+        };
+        (Self { handle, emptied: false.into() }, metadata)
+    }
+}
+
+impl From<Timestamp> for Time {
+    fn from(time: Timestamp) -> Self {
+        Self { seconds: time.seconds(), nanoseconds: time.nanoseconds() }
+    }
+}
+
+pub(super) fn timestamp(time: Time) -> Timestamp {
+    Timestamp::new(time.seconds, time.nanoseconds)
+}
+
+pub(super) fn now() -> Timestamp {
+    timestamp(vfs::now())
+}
+
+fn times_of(attributes: &Attributes) -> Times {
+    Times {
+        accessed: attributes.atime.into(),
+        modified: attributes.mtime.into(),
+        changed: attributes.ctime.into(),
+    }
+}
+
+/// A change that sets these times and nothing else.
+pub(super) fn set_times(times: Times) -> Change {
+    Change {
+        atime: Some(timestamp(times.accessed)),
+        mtime: Some(timestamp(times.modified)),
+        ctime: Some(timestamp(times.changed)),
+        ..Change::default()
+    }
+}
+
+impl SuperBlock {
+    /// Returns an inode that a directory, or the superblock, says is in use and of this kind.
+    pub(super) fn named_inode(&self, number: InodeNumber, kind: FileKind) -> Result<InodeRef> {
+        let inode = self.inode(number.0.into(), || {
+            let (node, metadata) = self.load(number)?;
+            if metadata.links == 0 {
+                return Err(self.damaged_inode(number, "an inode that has a name has no links"));
+            }
+            Ok((node, metadata))
+        })?;
+        if inode.file_type() != kind.mode() {
+            return Err(self.damaged_inode(number, "an inode's type is not that of its name"));
+        }
+        Ok(inode)
+    }
+
+    /// Returns an inode from the orphan record, which may have no links.
+    pub(super) fn orphan(&self, number: InodeNumber) -> Result<InodeRef> {
+        self.inode(number.0.into(), || self.load(number))
+    }
+
+    fn load(&self, number: InodeNumber) -> Result<(Node, Metadata)> {
+        self.check_readable()?;
+        match self.volume().engine.inode(self.filesystem().view(), number) {
+            Err(engine::Error::Stale) => Err(self.damaged_inode(number, "an inode in use is free")),
+            result => self.check(result).map(Node::new),
+        }
+    }
+
+    fn damaged_inode(&self, number: InodeNumber, problem: &'static str) -> Error {
+        let geometry = self.volume().engine.geometry();
+        let block = geometry.locate(number).map_or(geometry.inode_store.start, |(block, _)| block);
+        self.fail(engine::Error::corrupt(block, problem))
+    }
+}
+
+impl Inode {
+    pub(super) fn handle(&self) -> &Handle {
+        &self.node().handle
+    }
+
+    /// Has `write_inode` run if the engine's times are not the VFS's.
+    ///
+    /// Nothing orders `write_inode` with other changes, so it can log old times over new ones.
+    /// Both sides therefore compare afterwards, and at least one sees the difference.
+    pub(super) fn reconcile_times(&self, attributes: &Attributes) {
+        if times_of(attributes) != self.times() {
+            self.mark_dirty();
+        }
+    }
+
+    /// Logs the VFS's times, if they are news.
+    pub(super) fn record_times(&self) -> Result {
+        let (superblock, times) = (self.superblock(), self.times());
+        let engine = &superblock.volume().engine;
+        let writing = superblock.filesystem().is_writer() && !engine.is_stopped();
+        if !writing || times == times_of(&self.handle().attributes()) {
+            return Ok(());
+        }
+        match engine.set_attributes(self.handle(), &set_times(times)) {
+            // Under a snapshot even this takes space. Times alone are not worth failing a sync for.
+            Err(engine::Error::NoSpace) => {}
+            result => superblock.check(result)?,
+        }
+        if times != self.times() {
+            self.mark_dirty();
+        }
+        Ok(())
+    }
+
+    /// Makes the inode and its completed writes durable.
+    pub(super) fn sync(&self, data_only: bool) -> Result {
+        let superblock = self.superblock();
+        if !superblock.filesystem().is_writer() {
+            return superblock.check_readable();
+        }
+        if !data_only {
+            self.record_times()?;
+        }
+        superblock.query(|engine| engine.sync_inode(self.handle(), data_only))
+    }
+
+    /// The engine has added, removed or moved one of this inode's names at `time`.
+    pub(super) fn follow_names(&self, time: Timestamp) -> Attributes {
+        self.set_changed(time.into());
+        let attributes = self.handle().attributes();
+        self.set_links(attributes.links);
+        self.reconcile_times(&attributes);
+        attributes
+    }
+}
+
+impl Exclusive<'_> {
+    /// The engine has changed this directory's entries at `time`.
+    pub(super) fn follow_entries(&self, time: Timestamp) {
+        self.set_modified(time.into());
+        self.set_size(self.follow_names(time).size);
+    }
+}

@@ -1,0 +1,155 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls that the VFS leaves to the filesystem.
+
+use super::{inode::now, volume::Activity, Mount, SuperBlock};
+use crate::engine::ioctl::{SnapshotRecord, SNAPSHOT_CREATE, SNAPSHOT_DELETE, SNAPSHOT_NEXT};
+use crate::engine::{self, BlockNumber, Label, Snapshot, BLOCK_BYTES, MAX_LABEL};
+use crate::vfs::{self, errno};
+use kernel::ioctl::{_IOR, _IOW, _IOWR};
+use kernel::{ffi::c_long, prelude::*, uaccess::UserSlice};
+
+type File = vfs::File<Mount>;
+
+/// Bytes in the buffer of the label ioctls.
+const LABEL_BUFFER: usize = 256;
+
+const GET_GENERATION: u32 = _IOR::<c_long>(b'v' as u32, 1);
+const GET_LABEL: u32 = _IOR::<[u8; LABEL_BUFFER]>(0x94, 49);
+const SET_LABEL: u32 = _IOW::<[u8; LABEL_BUFFER]>(0x94, 50);
+const TRIM: u32 = _IOWR::<[u64; 3]>(b'X' as u32, 121);
+/// XFS's `XFS_IOC_GOINGDOWN`, which ext4 and others have too.
+const SHUT_DOWN: u32 = _IOR::<u32>(b'X' as u32, 125);
+
+pub(super) fn dispatch(file: &File, command: u32, argument: usize) -> Result {
+    let privileged: fn(&File, usize) -> Result = match command {
+        GET_GENERATION => {
+            return copy_out(
+                argument,
+                &file.inode().handle().attributes().generation.to_ne_bytes(),
+            );
+        }
+        GET_LABEL => return get_label(file.inode().superblock(), argument),
+        SET_LABEL => set_label,
+        TRIM => trim,
+        SHUT_DOWN => shut_down,
+        SNAPSHOT_CREATE => create_snapshot,
+        SNAPSHOT_DELETE => delete_snapshot,
+        SNAPSHOT_NEXT => next_snapshot,
+        _ => return Err(ENOTTY),
+    };
+    if !vfs::is_administrator() {
+        return Err(EPERM);
+    }
+    privileged(file, argument)
+}
+
+fn copy_in<const N: usize>(address: usize) -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    UserSlice::new(address, N).reader().read_slice(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn copy_out(address: usize, bytes: &[u8]) -> Result {
+    UserSlice::new(address, bytes.len()).writer().write_slice(bytes)
+}
+
+fn get_label(superblock: &SuperBlock, argument: usize) -> Result {
+    let label = superblock.query(|engine| engine.label())?;
+    let mut terminated = [0; MAX_LABEL + 1];
+    terminated[..label.as_bytes().len()].copy_from_slice(label.as_bytes());
+    copy_out(argument, &terminated)
+}
+
+fn set_label(file: &File, argument: usize) -> Result {
+    let bytes = copy_in::<{ MAX_LABEL + 1 }>(argument)?;
+    let label = bytes.split(|&byte| byte == 0).next().and_then(Label::new).ok_or(EINVAL)?;
+    file.while_writable(|| file.inode().superblock().change(|engine| engine.set_label(label)))
+}
+
+fn trim(file: &File, argument: usize) -> Result {
+    let superblock = file.inode().superblock();
+    let device = &superblock.volume().device;
+    let granularity = device.discard_granularity().ok_or_else(errno::not_supported)?;
+    let mut reader = UserSlice::new(argument, size_of::<[u64; 3]>()).reader();
+    let [start, length, smallest]: [u64; 3] = [reader.read()?, reader.read()?, reader.read()?];
+    let smallest = smallest.max(granularity.into());
+    let size = superblock.volume().engine.geometry().blocks * BLOCK_BYTES;
+    if start >= size || length < BLOCK_BYTES || smallest > size {
+        return Err(EINVAL);
+    }
+    let end = start.saturating_add(length).min(size);
+    let range = BlockNumber(start.div_ceil(BLOCK_BYTES))..BlockNumber(end / BLOCK_BYTES);
+    let discard = |first: BlockNumber, blocks| match vfs::fatal_signal_pending() {
+        // Any error ends the walk, and a task that was killed never sees which.
+        true => Err(engine::Error::Busy),
+        false => device.discard(first.0..first.0 + blocks).or(Err(engine::Error::Io)),
+    };
+    let trimmed = file.while_writable(|| {
+        superblock.check_writable()?;
+        superblock.query(|engine| engine.trim(range, smallest.div_ceil(BLOCK_BYTES), discard))
+    })?;
+    let mut writer = UserSlice::new(argument, size_of::<[u64; 3]>()).writer();
+    [start, trimmed * BLOCK_BYTES, smallest].iter().try_for_each(|field| writer.write(field))
+}
+
+fn shut_down(file: &File, argument: usize) -> Result {
+    const AFTER_WRITING_EVERYTHING: u32 = 0;
+    const AFTER_A_COMMIT: u32 = 1;
+    const AT_ONCE: u32 = 2;
+
+    let superblock = file.inode().superblock();
+    if !superblock.filesystem().is_live() {
+        return Err(EROFS);
+    }
+    let volume = superblock.volume();
+    let stop = || {
+        volume.shut_down("on request");
+        Ok(())
+    };
+    // The shutdown goes ahead even if what should precede it fails.
+    let _ = match u32::from_ne_bytes(copy_in(argument)?) {
+        AFTER_WRITING_EVERYTHING => superblock.while_frozen(stop),
+        AFTER_A_COMMIT => <Mount as vfs::SuperOperations>::sync(superblock),
+        AT_ONCE => Ok(()),
+        _ => return Err(EINVAL),
+    };
+    stop()
+}
+
+fn copy_snapshot_out(argument: usize, snapshot: &Snapshot, exclusive_blocks: u64) -> Result {
+    let (epoch, created) = (snapshot.epoch, snapshot.created);
+    let record = SnapshotRecord { name: snapshot.name(), epoch, created, exclusive_blocks };
+    copy_out(argument, &record.encode().ok_or(EINVAL)?)
+}
+
+fn create_snapshot(file: &File, argument: usize) -> Result {
+    let bytes = copy_in(argument)?;
+    let name = SnapshotRecord::decode(&bytes).ok_or(EINVAL)?.name;
+    engine::check_snapshot_name(name).or(Err(EINVAL))?;
+    let superblock = file.inode().superblock();
+    // Freezing waits for every writer, so this must not stay one.
+    file.while_writable(|| superblock.check_writable())?;
+    if !superblock.volume().try_begin(Activity::Snapshot) {
+        return Err(ETXTBSY);
+    }
+    let snapshot =
+        superblock.while_frozen(|| superblock.query(|engine| engine.create_snapshot(name, now())));
+    superblock.volume().end(Activity::Snapshot);
+    copy_snapshot_out(argument, &snapshot?, 0)
+}
+
+fn delete_snapshot(file: &File, argument: usize) -> Result {
+    let bytes = copy_in(argument)?;
+    let name = SnapshotRecord::decode(&bytes).ok_or(EINVAL)?.name;
+    engine::check_snapshot_name(name).or(Err(EINVAL))?;
+    file.while_writable(|| file.inode().superblock().change(|engine| engine.delete_snapshot(name)))
+}
+
+fn next_snapshot(file: &File, argument: usize) -> Result {
+    let after = SnapshotRecord::decode(&copy_in(argument)?).ok_or(EINVAL)?.epoch;
+    let superblock = file.inode().superblock();
+    let snapshot = superblock.query(|engine| engine.next_snapshot(after))?.ok_or(ENOENT)?;
+    let blocks = superblock.query(|engine| engine.snapshot_exclusive_blocks(snapshot.epoch))?;
+    copy_snapshot_out(argument, &snapshot, blocks)
+}

@@ -1,0 +1,307 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One superblock: the live volume, or a snapshot of it.
+
+use super::errors::{refuse_mount, to_errno, OnError};
+use super::inode::Node;
+use super::volume::{Attachment, Volume, Volumes};
+use super::{committer::Committer, options::Options, Inode, InodeRef, SuperBlock};
+use crate::engine::{self, Epoch, InodeNumber, Timestamp, View};
+use crate::vfs::{self, errno, Device, List, Metadata, MountLog, MountRequest, OptionList};
+use kernel::{c_str, prelude::*, str::BStr, str::CString, sync::Arc};
+
+/// The state of a superblock.
+pub(crate) struct Mount {
+    kind: Kind,
+    /// Last, as the volume must outlast everything that uses it.
+    attachment: Attachment,
+}
+
+enum Kind {
+    Live(Committer),
+    Snapshot { epoch: Epoch, name: List<u8> },
+}
+
+impl Mount {
+    pub(super) fn volume(&self) -> &Volume {
+        &self.attachment.volume
+    }
+
+    pub(super) fn view(&self) -> View {
+        match self.kind {
+            Kind::Live(_) => View::Live,
+            Kind::Snapshot { epoch, .. } => View::Snapshot(epoch),
+        }
+    }
+
+    pub(super) fn is_live(&self) -> bool {
+        matches!(self.kind, Kind::Live(_))
+    }
+
+    /// Whether this mount may change the volume, or could until the journal stopped.
+    pub(super) fn is_writer(&self) -> bool {
+        self.is_live() && self.volume().engine.is_writable()
+    }
+
+    fn open_snapshot(volume: &Volume, name: &[u8], log: &MountLog) -> Result<Kind> {
+        let copy = List::joined(&[name])?;
+        match volume.engine.open_snapshot(name) {
+            Ok(epoch) => Ok(Kind::Snapshot { epoch, name: copy }),
+            Err(engine::Error::NotFound) => Err(log.fail(
+                ENOENT,
+                format_args!(
+                    "no snapshot is called '{}'; see simplefs snapshot list",
+                    BStr::from_bytes(name)
+                ),
+            )),
+            Err(error) => Err(refuse_mount(log, error.into())),
+        }
+    }
+
+    fn start_writing(superblock: &SuperBlock, log: &MountLog) -> Result {
+        let volume = superblock.volume();
+        if volume.device.is_read_only() {
+            return Err(log.fail(EACCES, format_args!("the device is read-only; mount with -o ro")));
+        }
+        volume.engine.start_writing().map_err(|error| refuse_mount(log, error))?;
+        Self::finish_interrupted_work(superblock).map_err(|error| {
+            // This can only fail by stopping the journal, which has then said why.
+            let _ = volume.engine.stop_writing();
+            let remedy = "run fsck.simplefs, or mount with -o ro";
+            log.fail(error, format_args!("cannot finish what a crash interrupted; {remedy}"))
+        })
+    }
+
+    /// Goes through the inode cache, since on a remount these inodes may be in use.
+    fn finish_interrupted_work(superblock: &SuperBlock) -> Result {
+        // Under a snapshot this takes space. On a full volume it waits for a later mount.
+        let unless_full =
+            |result: Result| result.or_else(|e| if e == ENOSPC { Ok(()) } else { Err(e) });
+        unless_full(superblock.query(|engine| engine.finish_snapshot_deletion()))?;
+        let mut last = InodeNumber(0);
+        while let Some(number) = superblock.query(|engine| engine.next_orphan(last))? {
+            last = number;
+            // An inode with no links is deleted as this reference goes.
+            let inode = superblock.orphan(number)?;
+            if inode.links() != 0 {
+                unless_full(superblock.query(|engine| engine.finish_truncate(inode.handle())))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn stop_writing(&self) -> engine::Result {
+        let Kind::Live(committer) = &self.kind else { return Ok(()) };
+        committer.stop();
+        let engine = &self.volume().engine;
+        if !engine.is_writable() || engine.is_stopped() {
+            return Ok(());
+        }
+        engine.stop_writing()
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        if let Kind::Snapshot { epoch, .. } = self.kind {
+            self.volume().engine.close_snapshot(epoch);
+        }
+        if let Err(error) = self.stop_writing() {
+            pr_err!("{}: the unmount was not clean: {error}\n", self.volume().device.name());
+        }
+        if self.is_live() {
+            self.volume().policy().set_action(OnError::ALL[0]);
+        }
+    }
+}
+
+fn refuse_writable_snapshot(log: &MountLog) -> Error {
+    // Not `EROFS`, which would make mount(8) quietly try again with -o ro.
+    log.fail(EINVAL, format_args!("a snapshot is read-only; mount it with -o ro"))
+}
+
+impl vfs::MountOperations for Mount {
+    const NAME: &'static CStr = c_str!("simplefs");
+    const INODE_CACHE_NAME: &'static CStr = c_str!("simplefs_inode_cache");
+
+    type Global = Volumes;
+    type Options = Options;
+
+    fn parse_option(
+        options: &mut Options,
+        key: &[u8],
+        value: Option<&[u8]>,
+        log: &MountLog,
+    ) -> Result {
+        options.parse(key, value, log)
+    }
+
+    fn is_anonymous(options: &Options) -> bool {
+        options.snapshot.is_some()
+    }
+
+    fn open(request: &MountRequest<'_, Self>) -> Result<(Self, Arc<Device>, vfs::Limits)> {
+        let MountRequest { global, device, options, read_only, log } = *request;
+        if options.snapshot.is_some() && !read_only {
+            return Err(refuse_writable_snapshot(log));
+        }
+        let attachment = global.attach(device, read_only, log)?;
+        let volume = &attachment.volume;
+        let kind = match &options.snapshot {
+            Some(name) => Self::open_snapshot(volume, name, log)?,
+            None if volume.engine.is_stopped() => {
+                let message = format_args!("the journal has stopped; unmount the snapshots first");
+                return Err(log.fail(EBUSY, message));
+            }
+            None => Kind::Live(Committer::new(volume)?),
+        };
+        let limits = vfs::Limits {
+            magic: engine::MAGIC,
+            uuid: volume.engine.superblock().uuid,
+            file_size: engine::MAX_FILE_SIZE,
+            links: engine::MAX_LINKS,
+            seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
+        };
+        let device = volume.device.clone();
+        Ok((Self { kind, attachment }, device, limits))
+    }
+
+    fn root(superblock: &SuperBlock, log: &MountLog) -> Result<InodeRef> {
+        superblock.named_inode(InodeNumber::ROOT, engine::FileKind::Directory).map_err(|error| {
+            log.fail(error, format_args!("cannot read the root directory; run fsck.simplefs"))
+        })
+    }
+
+    fn configure(
+        superblock: &SuperBlock,
+        options: &Options,
+        read_only: bool,
+        log: &MountLog,
+    ) -> Result {
+        let mount = superblock.filesystem();
+        let other_snapshot =
+            || log.fail(EINVAL, format_args!("a remount cannot change snapshot=; unmount first"));
+        let committer = match (&mount.kind, options.snapshot.as_deref()) {
+            (Kind::Live(committer), None) => committer,
+            (Kind::Live(_), Some(_)) => return Err(other_snapshot()),
+            (Kind::Snapshot { name, .. }, Some(new)) if **name != *new => {
+                return Err(other_snapshot())
+            }
+            _ if read_only => return Ok(()),
+            _ => return Err(refuse_writable_snapshot(log)),
+        };
+        if read_only {
+            mount.stop_writing().map_err(to_errno)?;
+        } else if mount.volume().engine.is_stopped() {
+            return Err(log.fail(EROFS, format_args!("{}", engine::Error::Stopped)));
+        } else if !mount.is_writer() {
+            Self::start_writing(superblock, log)?;
+        }
+        if let Some(action) = options.errors {
+            mount.volume().policy().set_action(action);
+        }
+        if let Some(seconds) = options.commit_seconds {
+            committer.set_seconds(seconds);
+        }
+        if !read_only {
+            committer.start();
+        }
+        Ok(())
+    }
+}
+
+impl vfs::SuperOperations for Mount {
+    fn load_exported(
+        superblock: &SuperBlock,
+        number: u64,
+        generation: u32,
+    ) -> Result<(Node, Metadata)> {
+        let number = InodeNumber(u32::try_from(number).map_err(|_| errno::stale())?);
+        let view = superblock.filesystem().view();
+        let (node, metadata) = Node::new(superblock.query(|engine| engine.inode(view, number))?);
+        if metadata.links == 0 || metadata.generation != generation {
+            return Err(errno::stale());
+        }
+        Ok((node, metadata))
+    }
+
+    fn write_inode(inode: &Inode, durable: bool) -> Result {
+        if durable {
+            return inode.sync(false);
+        }
+        inode.record_times()
+    }
+
+    fn evict(inode: &Inode) {
+        let superblock = inode.superblock();
+        let engine = &superblock.volume().engine;
+        if inode.links() == 0 && superblock.filesystem().is_writer() && !engine.is_stopped() {
+            let _unfrozen = superblock.prevent_freezing();
+            // If this fails the inode stays an orphan, for the next mount to delete.
+            if superblock.check(engine.delete(inode.handle())).is_ok() {
+                return;
+            }
+        }
+        // It only returns reservations, and nobody is left to tell of a failure.
+        let _ = engine.release(inode.handle());
+    }
+
+    fn sync(superblock: &SuperBlock) -> Result {
+        if !superblock.filesystem().is_writer() {
+            return Ok(());
+        }
+        superblock.query(|engine| engine.commit())
+    }
+
+    fn freeze(superblock: &SuperBlock) -> Result {
+        superblock.query(|engine| engine.checkpoint())
+    }
+
+    fn device_removed(superblock: &SuperBlock) {
+        superblock.volume().shut_down("because the device has gone");
+    }
+
+    fn statistics(superblock: &SuperBlock) -> vfs::Statistics {
+        let engine = &superblock.volume().engine;
+        let usage = engine.usage();
+        let uuid = u128::from_le_bytes(engine.superblock().uuid);
+        let epoch = match superblock.filesystem().view() {
+            View::Live => 0,
+            View::Snapshot(epoch) => epoch.0,
+        };
+        vfs::Statistics {
+            blocks: usage.blocks,
+            free_blocks: usage.free_blocks,
+            available_blocks: usage.available_blocks,
+            inodes: usage.inodes,
+            free_inodes: usage.free_inodes,
+            name_length: engine::MAX_NAME,
+            id: uuid as u64 ^ (uuid >> 64) as u64 ^ u64::from(epoch),
+        }
+    }
+
+    fn show_options(&self, list: &mut OptionList) -> Result {
+        match &self.kind {
+            Kind::Snapshot { name, .. } => list.add(c_str!("snapshot"), name),
+            Kind::Live(committer) => {
+                list.add(c_str!("errors"), self.volume().policy().action().name().as_bytes());
+                let seconds = CString::try_from_fmt(format_args!("{}", committer.seconds()))?;
+                list.add(c_str!("commit"), seconds.as_bytes());
+            }
+        }
+        Ok(())
+    }
+
+    fn reclaimable(&self) -> u64 {
+        match &self.kind {
+            Kind::Live(committer) => committer.reclaimable(),
+            Kind::Snapshot { .. } => 0,
+        }
+    }
+
+    fn reclaim(&self) {
+        if let Kind::Live(committer) = &self.kind {
+            committer.reclaim();
+        }
+    }
+}

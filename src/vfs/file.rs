@@ -1,0 +1,285 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Operations on an open regular file.
+
+use super::{
+    attributes::sync_if_required,
+    c, errno, iomap, page_cache,
+    system::{count_or_status, status},
+    CacheLock, Exclusive, FileSystem, Inode, Io, Operations,
+};
+use core::{marker::PhantomData, mem::zeroed, ops::Range, ptr};
+use kernel::{
+    error::to_result,
+    ffi::{c_int, c_long},
+    prelude::*,
+    types::Opaque,
+};
+
+/// Operations on open files. Directories share `sync_file` and `ioctl`.
+pub(crate) trait FileOperations: FileSystem {
+    /// Fails if the filesystem can no longer be read.
+    fn check_readable(inode: &Inode<Self>) -> Result;
+
+    /// The last reference to an open file has gone.
+    fn close(inode: &Inode<Self>);
+
+    /// Reads, and returns how many bytes.
+    fn read(io: &mut Io<'_, Self>) -> Result<usize>;
+
+    /// Writes, and returns how many bytes.
+    fn write(io: &mut Io<'_, Self>) -> Result<usize>;
+
+    /// Makes the file durable. Its data has been written.
+    fn sync_file(inode: &Inode<Self>, data_only: bool) -> Result;
+
+    /// Does an `fallocate`. No direct I/O is in flight, and the times have been set.
+    fn allocate(inode: &CacheLock<'_, Self>, request: &Allocation) -> Result;
+
+    /// Makes two ranges share their blocks. Both are written, and have no I/O in flight.
+    fn remap(request: &Remap<'_, Self>) -> Result;
+
+    /// Handles an ioctl whose argument is an address in user space. `ENOTTY` if it is unknown.
+    fn ioctl(file: &File<Self>, command: u32, argument: usize) -> Result;
+}
+
+/// The arguments of `fallocate`.
+pub(crate) struct Allocation {
+    pub(crate) range: Range<u64>,
+    /// What the range holds is replaced by zeros.
+    pub(crate) erase: bool,
+    /// The range gets blocks.
+    pub(crate) allocate: bool,
+    /// The file grows to the end of the range.
+    pub(crate) extend: bool,
+}
+
+/// The arguments of a clone or a deduplication. Offsets are whole blocks.
+pub(crate) struct Remap<'a, F: FileSystem> {
+    pub(crate) source: &'a Inode<F>,
+    pub(crate) from: u64,
+    pub(crate) destination: &'a CacheLock<'a, F>,
+    /// It ends within a block only at or after the destination's end.
+    pub(crate) to: Range<u64>,
+    /// The two ranges were found to hold the same bytes.
+    pub(crate) identical: bool,
+}
+
+/// An open `file`.
+///
+/// # Invariants
+///
+/// Behind a reference the file is open, on an inode of `F`.
+#[repr(transparent)]
+pub(crate) struct File<F>(Opaque<c::file>, PhantomData<F>);
+
+impl<F: FileSystem> File<F> {
+    /// # Safety
+    ///
+    /// The invariants must hold for `'a`.
+    pub(super) unsafe fn from_raw<'a>(raw: *mut c::file) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*raw.cast() }
+    }
+
+    /// The inode.
+    pub(crate) fn inode(&self) -> &Inode<F> {
+        // SAFETY: An open file holds its inode.
+        unsafe { Inode::from_raw((*self.0.get()).f_inode) }
+    }
+
+    /// Runs `action` while the mount is kept writable and unfrozen.
+    pub(crate) fn while_writable<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<T> {
+        // SAFETY: The file is open.
+        to_result(unsafe { c::mnt_want_write_file(self.0.get()) })?;
+        let result = action();
+        // SAFETY: It was taken above.
+        unsafe { c::mnt_drop_write_file(self.0.get()) };
+        result
+    }
+}
+
+impl<F: Operations> File<F> {
+    /// Makes a change durable if the file was opened with `O_SYNC` or `O_DSYNC`, or is synchronous.
+    fn sync_if_required(&self) -> Result {
+        // SAFETY: The file is open.
+        if unsafe { (*self.0.get()).f_flags } & c::O_DSYNC != 0 {
+            return F::sync_metadata(self.inode());
+        }
+        sync_if_required(self.inode())
+    }
+}
+
+pub(super) struct Table<F>(PhantomData<F>);
+
+impl<F: Operations> Table<F> {
+    pub(super) const FILE: &'static c::file_operations = &c::file_operations {
+        fop_flags: c::FOP_BUFFER_RASYNC | c::FOP_DIO_PARALLEL_WRITE,
+        open: Some(Self::open),
+        release: Some(Self::release),
+        llseek: Some(iomap::Table::<F>::llseek),
+        read_iter: Some(Self::read),
+        write_iter: Some(Self::write),
+        iopoll: Some(c::iocb_bio_iopoll),
+        splice_read: Some(Self::splice_read),
+        splice_write: Some(c::iter_file_splice_write),
+        mmap: Some(page_cache::Table::<F>::mmap),
+        #[cfg(CONFIG_TRANSPARENT_HUGEPAGE)]
+        get_unmapped_area: Some(c::thp_get_unmapped_area),
+        fsync: Some(Self::fsync),
+        fallocate: Some(Self::fallocate),
+        remap_file_range: Some(Self::remap),
+        unlocked_ioctl: Some(Self::ioctl),
+        compat_ioctl: Some(Self::compat_ioctl),
+        // SAFETY: The other callbacks are optional, and the mount pins the module.
+        ..unsafe { zeroed() }
+    };
+
+    unsafe extern "C" fn open(inode: *mut c::inode, file: *mut c::file) -> c_int {
+        // SAFETY: By the callback contract the file is ours until it is open.
+        status((|| unsafe {
+            F::check_readable(Inode::from_raw(inode))?;
+            (*file).f_mode |= c::FMODE_NOWAIT | c::FMODE_CAN_ODIRECT;
+            to_result(c::generic_file_open(inode, file))
+        })())
+    }
+
+    unsafe extern "C" fn release(inode: *mut c::inode, _file: *mut c::file) -> c_int {
+        // SAFETY: By the callback contract.
+        F::close(unsafe { Inode::from_raw(inode) });
+        0
+    }
+
+    unsafe extern "C" fn read(request: *mut c::kiocb, memory: *mut c::iov_iter) -> isize {
+        // SAFETY: By the callback contract.
+        count_or_status(F::read(&mut unsafe { Io::new(request, memory) }))
+    }
+
+    unsafe extern "C" fn write(request: *mut c::kiocb, memory: *mut c::iov_iter) -> isize {
+        // SAFETY: By the callback contract.
+        count_or_status(F::write(&mut unsafe { Io::new(request, memory) }))
+    }
+
+    unsafe extern "C" fn splice_read(
+        file: *mut c::file,
+        position: *mut i64,
+        pipe: *mut c::pipe_inode_info,
+        length: usize,
+        flags: u32,
+    ) -> isize {
+        // SAFETY: By the callback contract.
+        unsafe {
+            match F::check_readable(File::from_raw(file).inode()) {
+                Ok(()) => c::filemap_splice_read(file, position, pipe, length, flags),
+                Err(error) => error.to_errno() as isize,
+            }
+        }
+    }
+
+    pub(super) unsafe extern "C" fn fsync(
+        file: *mut c::file,
+        first: i64,
+        last: i64,
+        data_only: c_int,
+    ) -> c_int {
+        // SAFETY: By the callback contract.
+        let (inode, written) = unsafe {
+            (File::<F>::from_raw(file).inode(), c::file_write_and_wait_range(file, first, last))
+        };
+        status(to_result(written).and_then(|()| F::sync_file(inode, data_only != 0)))
+    }
+
+    unsafe extern "C" fn fallocate(
+        raw: *mut c::file,
+        mode: c_int,
+        start: i64,
+        length: i64,
+    ) -> c_long {
+        let (erase, allocate) = match mode & !c::FALLOC_FL_KEEP_SIZE {
+            0 => (false, true),
+            c::FALLOC_FL_ZERO_RANGE => (true, true),
+            c::FALLOC_FL_PUNCH_HOLE => (true, false),
+            _ => return errno::not_supported().to_errno() as c_long,
+        };
+        // The VFS has checked the range.
+        let range = start as u64..start as u64 + length as u64;
+        let request =
+            Allocation { range, erase, allocate, extend: mode & c::FALLOC_FL_KEEP_SIZE == 0 };
+        // SAFETY: By the callback contract.
+        let file = unsafe { File::<F>::from_raw(raw) };
+        let inode = file.inode().lock();
+        inode.wait_for_direct_io();
+        // SAFETY: The file is open and its inode is locked.
+        let result = to_result(unsafe { c::file_modified(raw) })
+            .and_then(|()| F::allocate(&inode.lock_cache(), &request))
+            .and_then(|()| file.sync_if_required());
+        status(result) as c_long
+    }
+
+    unsafe extern "C" fn remap(
+        source: *mut c::file,
+        from: i64,
+        destination: *mut c::file,
+        to: i64,
+        mut length: i64,
+        flags: u32,
+    ) -> i64 {
+        if flags & !(c::REMAP_FILE_DEDUP | c::REMAP_FILE_ADVISORY) != 0 {
+            return EINVAL.to_errno().into();
+        }
+        // SAFETY: By the callback contract both files are open on one superblock. The locks are
+        // held from before the proofs of them are made until after their last use.
+        let result = unsafe {
+            let (file, other) = (File::<F>::from_raw(destination), File::<F>::from_raw(source));
+            let (inode, other) = (file.inode(), other.inode());
+            c::lock_two_nondirectories(inode.raw(), other.raw());
+            c::filemap_invalidate_lock_two(inode.mapping(), other.mapping());
+            let result = (|| {
+                let wanted = ptr::from_mut(&mut length);
+                to_result(c::generic_remap_file_range_prep(
+                    source,
+                    from,
+                    destination,
+                    to,
+                    wanted,
+                    flags,
+                ))?;
+                if length == 0 {
+                    return Ok(());
+                }
+                let locked: &Exclusive<'_, F> = &inode.assume_locked();
+                F::remap(&Remap {
+                    source: other,
+                    from: from as u64,
+                    destination: &locked.assume_cache_locked(),
+                    to: to as u64..to as u64 + length as u64,
+                    identical: flags & c::REMAP_FILE_DEDUP != 0,
+                })?;
+                file.sync_if_required()
+            })();
+            c::filemap_invalidate_unlock_two(inode.mapping(), other.mapping());
+            c::unlock_two_nondirectories(inode.raw(), other.raw());
+            result
+        };
+        result.map_or_else(|error| error.to_errno().into(), |()| length)
+    }
+
+    pub(super) unsafe extern "C" fn ioctl(
+        file: *mut c::file,
+        command: u32,
+        argument: usize,
+    ) -> c_long {
+        // SAFETY: By the callback contract.
+        status(F::ioctl(unsafe { File::from_raw(file) }, command, argument)) as c_long
+    }
+
+    /// A 32-bit program passes the same structures at a shorter address.
+    pub(super) unsafe extern "C" fn compat_ioctl(
+        file: *mut c::file,
+        command: u32,
+        argument: usize,
+    ) -> c_long {
+        // SAFETY: By the callback contract.
+        unsafe { Self::ioctl(file, command, argument as u32 as usize) }
+    }
+}

@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A file's pages: reading them in, mapping them, dropping them, and lending the file to swap.
+
+use super::{
+    c, iomap,
+    system::{status, to_offset},
+    writeback, Exclusive, File, FileSystem, Inode, Operations,
+};
+use core::{
+    marker::PhantomData,
+    mem::{zeroed, ManuallyDrop},
+    ops::{Deref, Range},
+    ptr,
+};
+use kernel::{error::to_result, ffi::c_int, page::PAGE_SHIFT, prelude::*};
+
+impl<F: FileSystem> Inode<F> {
+    pub(super) fn mapping(&self) -> *mut c::address_space {
+        // SAFETY: The inode is alive.
+        unsafe { &raw mut (*self.raw()).i_data }
+    }
+
+    /// Writes the dirty pages that overlap `range`, and waits until they are completed.
+    pub(crate) fn write_and_wait(&self, range: Range<u64>) -> Result {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let (first, last) = (to_offset(range.start), to_offset(range.end - 1));
+        // SAFETY: The inode is alive.
+        to_result(unsafe { c::filemap_write_and_wait_range(self.mapping(), first, last) })
+    }
+
+    /// Starts to write the dirty pages. A failure is left for `fsync` to report.
+    pub(crate) fn start_writeback(&self) {
+        // SAFETY: The inode is alive.
+        unsafe { c::filemap_flush(self.mapping()) };
+    }
+}
+
+impl<'a, F: Operations> Exclusive<'a, F> {
+    /// Zeroes `range` in the page cache, wherever the file has data. The size stays as it is.
+    pub(crate) fn zero(&self, range: Range<u64>) -> Result {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let (start, end) = (to_offset(range.start), to_offset(range.end));
+        let operations = iomap::Table::<F>::MAP;
+        // SAFETY: The inode is locked.
+        to_result(unsafe {
+            c::iomap_zero_range(self.raw(), start, end - start, ptr::null_mut(), operations)
+        })
+    }
+
+    /// Also holds off page faults and reads that miss the cache.
+    pub(crate) fn lock_cache(&'a self) -> CacheLock<'a, F> {
+        // SAFETY: The inode is alive.
+        unsafe { c::filemap_invalidate_lock(self.mapping()) };
+        CacheLock(self)
+    }
+
+    /// # Safety
+    ///
+    /// This task must hold `invalidate_lock` for writing as long as the result lives.
+    pub(super) unsafe fn assume_cache_locked(&'a self) -> ManuallyDrop<CacheLock<'a, F>> {
+        ManuallyDrop::new(CacheLock(self))
+    }
+}
+
+/// Proof that this task holds `i_rwsem` and `invalidate_lock`: nobody else can add or dirty a page.
+pub(crate) struct CacheLock<'a, F: FileSystem>(&'a Exclusive<'a, F>);
+
+impl<F: FileSystem> CacheLock<'_, F> {
+    /// Sets the size, and drops the pages after it once they are no longer being written.
+    pub(crate) fn truncate(&self, size: u64) {
+        // SAFETY: Both locks are held.
+        unsafe { c::truncate_setsize(self.raw(), to_offset(size)) };
+    }
+
+    /// Writes the pages that overlap `range`, and drops them.
+    pub(crate) fn write_and_drop(&self, range: Range<u64>) -> Result {
+        if range.is_empty() {
+            return Ok(());
+        }
+        self.write_and_wait(range.clone())?;
+        let (first, last) = (to_offset(range.start), to_offset(range.end - 1));
+        let page = |offset: i64| offset as usize >> PAGE_SHIFT;
+        // SAFETY: Both locks are held.
+        unsafe {
+            // Truncation zeroes part of a large folio, which a reader could see. It is the last
+            // resort, for a folio that was dirtied through a pin.
+            if c::invalidate_inode_pages2_range(self.mapping(), page(first), page(last)) != 0 {
+                c::truncate_pagecache_range(self.raw(), first, last);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl<'a, F: FileSystem> Deref for CacheLock<'a, F> {
+    type Target = Exclusive<'a, F>;
+
+    fn deref(&self) -> &Self::Target {
+        self.0
+    }
+}
+
+impl<F: FileSystem> Drop for CacheLock<'_, F> {
+    fn drop(&mut self) {
+        // SAFETY: This task holds it for writing.
+        unsafe { c::filemap_invalidate_unlock(self.mapping()) };
+    }
+}
+
+pub(super) struct Table<F>(PhantomData<F>);
+
+impl<F: Operations> Table<F> {
+    pub(super) const ADDRESS_SPACE: &'static c::address_space_operations =
+        &c::address_space_operations {
+            read_folio: Some(Self::read_folio),
+            readahead: Some(Self::readahead),
+            writepages: Some(writeback::Table::<F>::writepages),
+            dirty_folio: Some(c::iomap_dirty_folio),
+            release_folio: Some(c::iomap_release_folio),
+            invalidate_folio: Some(c::iomap_invalidate_folio),
+            is_partially_uptodate: Some(c::iomap_is_partially_uptodate),
+            error_remove_folio: Some(c::generic_error_remove_folio),
+            #[cfg(CONFIG_MIGRATION)]
+            migrate_folio: Some(c::filemap_migrate_folio),
+            bmap: Some(Self::bmap),
+            swap_activate: Some(Self::swap_activate),
+            swap_deactivate: Some(Self::swap_deactivate),
+            // SAFETY: The other callbacks are optional.
+            ..unsafe { zeroed() }
+        };
+    const MAPPING: &'static c::vm_operations_struct = &c::vm_operations_struct {
+        fault: Some(c::filemap_fault),
+        map_pages: Some(c::filemap_map_pages),
+        page_mkwrite: Some(Self::page_mkwrite),
+        // SAFETY: The other callbacks are optional.
+        ..unsafe { zeroed() }
+    };
+
+    unsafe extern "C" fn read_folio(_file: *mut c::file, folio: *mut c::folio) -> c_int {
+        // SAFETY: By the callback contract.
+        unsafe { c::iomap_read_folio(folio, iomap::Table::<F>::MAP) }
+    }
+
+    unsafe extern "C" fn readahead(request: *mut c::readahead_control) {
+        // SAFETY: By the callback contract.
+        unsafe { c::iomap_readahead(request, iomap::Table::<F>::MAP) };
+    }
+
+    unsafe extern "C" fn bmap(mapping: *mut c::address_space, block: u64) -> u64 {
+        // SAFETY: By the callback contract.
+        unsafe { c::iomap_bmap(mapping, block, iomap::Table::<F>::MAP) }
+    }
+
+    pub(super) unsafe extern "C" fn mmap(
+        file: *mut c::file,
+        area: *mut c::vm_area_struct,
+    ) -> c_int {
+        // SAFETY: By the callback contract the area is ours to set up.
+        status(unsafe {
+            F::check_readable(File::from_raw(file).inode()).map(|()| {
+                c::file_accessed(file);
+                (*area).vm_ops = Self::MAPPING;
+            })
+        })
+    }
+
+    unsafe extern "C" fn page_mkwrite(fault: *mut c::vm_fault) -> c::vm_fault_t {
+        // SAFETY: By the callback contract. The order of the locks is that of every filesystem.
+        unsafe {
+            let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
+            let inode = File::<F>::from_raw(file).inode();
+            if (*inode.raw()).i_flags & c::S_IMMUTABLE != 0 {
+                return c::VM_FAULT_SIGBUS;
+            }
+            let attempt = || {
+                c::filemap_invalidate_lock_shared(inode.mapping());
+                let outcome = c::iomap_page_mkwrite(fault, iomap::Table::<F>::MAP);
+                c::filemap_invalidate_unlock_shared(inode.mapping());
+                outcome
+            };
+            c::sb_start_pagefault(inode.superblock().raw());
+            c::file_update_time(file);
+            let mut outcome = attempt();
+            if outcome == c::VM_FAULT_SIGBUS {
+                // Dirty data reserves for the worst case, so writing it may free enough space.
+                inode.superblock().write_all_data();
+                outcome = attempt();
+            }
+            c::sb_end_pagefault(inode.superblock().raw());
+            outcome
+        }
+    }
+
+    unsafe extern "C" fn swap_activate(
+        swap: *mut c::swap_info_struct,
+        file: *mut c::file,
+        span: *mut u64,
+    ) -> c_int {
+        // SAFETY: By the callback contract the file is open, and its inode is locked.
+        let inode = unsafe { File::<F>::from_raw(file).inode() };
+        inode.wait_for_direct_io();
+        if let Err(error) = F::begin_swap(inode) {
+            return error.to_errno();
+        }
+        // SAFETY: As above.
+        let extents =
+            unsafe { c::rust_swap_activate(swap, file, span, iomap::Table::<F>::MAP_FOR_SWAP) };
+        if extents < 0 {
+            F::end_swap(inode);
+        }
+        extents
+    }
+
+    unsafe extern "C" fn swap_deactivate(file: *mut c::file) {
+        // SAFETY: By the callback contract.
+        F::end_swap(unsafe { File::from_raw(file) }.inode());
+    }
+}

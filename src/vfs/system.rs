@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Small services: error numbers, clocks, checksums and the calling task.
+
+use super::{c, Time, BLOCK_SIZE};
+use core::sync::atomic::{AtomicBool, Ordering};
+use kernel::{ffi::c_int, prelude::*};
+
+/// The errors that the `kernel` crate lacks.
+pub(crate) mod errno {
+    use super::{c, Error};
+
+    macro_rules! errors {
+        ($($name:ident = $number:expr;)*) => {$(
+            pub(crate) fn $name() -> Error {
+                Error::from_errno(-($number as i32))
+            }
+        )*};
+    }
+
+    errors! {
+        corrupt = c::EUCLEAN;
+        name_too_long = c::ENAMETOOLONG;
+        no_data = c::ENODATA;
+        not_empty = c::ENOTEMPTY;
+        not_supported = c::EOPNOTSUPP;
+        stale = c::ESTALE;
+    }
+}
+
+/// What a callback returns for `result`.
+pub(super) fn status(result: Result) -> c_int {
+    result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// What a callback returns for a count of bytes.
+pub(super) fn count_or_status(result: Result<usize>) -> isize {
+    result.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
+}
+
+/// Reads a C function's count of bytes or negative error number.
+pub(super) fn to_count(value: isize) -> Result<usize> {
+    usize::try_from(value).map_err(|_| Error::from_errno(value as c_int))
+}
+
+/// A file offset as C holds it. Offsets that are too large become the largest.
+pub(super) fn to_offset(offset: u64) -> i64 {
+    offset.min(i64::MAX as u64) as i64
+}
+
+/// The time of day, as coarse as the kernel's own file timestamps.
+pub(crate) fn now() -> Time {
+    let mut time = c::timespec64::default();
+    // SAFETY: `time` is writable.
+    unsafe { c::ktime_get_coarse_real_ts64(&mut time) };
+    time.into()
+}
+
+/// Seconds since boot.
+pub(crate) fn uptime_seconds() -> u64 {
+    // SAFETY: No requirements.
+    unsafe { c::ktime_get_seconds() as u64 }
+}
+
+/// Whether the calling task has `CAP_SYS_ADMIN`.
+pub(crate) fn is_administrator() -> bool {
+    // SAFETY: The capability is a valid one.
+    unsafe { c::capable(c::CAP_SYS_ADMIN) }
+}
+
+/// Lets other tasks run, and says whether the calling one has been killed.
+pub(crate) fn fatal_signal_pending() -> bool {
+    // SAFETY: Filesystem code runs in a task that may sleep.
+    unsafe {
+        c::rust_cond_resched();
+        c::rust_fatal_signal_pending()
+    }
+}
+
+/// Halts the machine.
+pub(crate) fn panic(reason: &CStr) -> ! {
+    // SAFETY: The format takes one string.
+    unsafe { c::panic(kernel::c_str!("%s\n").as_char_ptr(), reason.as_char_ptr()) }
+}
+
+static CRC32C_BY_TABLE: AtomicBool = AtomicBool::new(false);
+
+/// Continues a CRC32C from `crc`, inverting neither its input nor its result.
+pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
+    if CRC32C_BY_TABLE.load(Ordering::Relaxed) {
+        // SAFETY: `bytes` is readable.
+        return unsafe { c::__crc32c_le(crc, bytes.as_ptr(), bytes.len()) };
+    }
+    bytes.chunks(1 << 30).fold(crc, |crc, chunk| {
+        // SAFETY: `chunk` is readable, and its length fits.
+        unsafe { c::crc32c(crc, chunk.as_ptr().cast(), chunk.len() as u32) }
+    })
+}
+
+/// Times both implementations of CRC32C and keeps the faster.
+///
+/// An emulator can make the processor's instruction slower than the table.
+pub(crate) fn choose_crc32c() -> Result {
+    let block = KVec::from_elem(0x5A, BLOCK_SIZE, GFP_KERNEL)?;
+    let best_time = |by_table| {
+        CRC32C_BY_TABLE.store(by_table, Ordering::Relaxed);
+        let time_once = |_| {
+            let start = kernel::time::Ktime::ktime_get();
+            crc32c(0, &block);
+            (kernel::time::Ktime::ktime_get() - start).to_ns()
+        };
+        (0..16).map(time_once).min()
+    };
+    let by_table = best_time(true) < best_time(false);
+    CRC32C_BY_TABLE.store(by_table, Ordering::Relaxed);
+    Ok(())
+}

@@ -1,0 +1,263 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing dirty pages, and telling the filesystem when the device has them.
+//!
+//! A write that changes the mapping is completed before its folios leave writeback. That happens
+//! on the superblock's own worker, except for a small write that a task is about to wait for: that
+//! task completes it, which saves two context switches in every `fsync` of an append.
+
+use super::{c, crc32c, iomap, system::status, Inode, Intent, Job, Operations, BLOCK_SIZE};
+use core::{
+    ffi::c_void,
+    marker::PhantomData,
+    mem::MaybeUninit,
+    ptr, slice,
+    sync::atomic::{AtomicPtr, Ordering},
+};
+use kernel::{error::to_result, ffi::c_int};
+
+/// The largest write, in bytes, that the waiting task completes and checksums.
+const SMALL_WRITE: usize = 16 * BLOCK_SIZE;
+
+/// Whether a task waits for this one inode, as opposed to background writeback or `sync`.
+///
+/// # Safety
+///
+/// `control` must be valid.
+pub(super) unsafe fn is_awaited(control: *const c::writeback_control) -> bool {
+    // SAFETY: By the requirement.
+    let control = unsafe { &*control };
+    control.sync_mode == c::writeback_sync_modes_WB_SYNC_ALL && control.for_sync() == 0
+}
+
+/// The writes that the device has finished and the filesystem has yet to hear of.
+///
+/// # Invariants
+///
+/// `newest` heads a list, linked by `bi_private`, of finished bios that it owns. Each is part of an
+/// `iomap_ioend` that `complete` is fit for.
+pub(super) struct Completions {
+    newest: AtomicPtr<c::bio>,
+    complete: unsafe fn(*mut c::iomap_ioend, bool),
+}
+
+impl Completions {
+    pub(super) fn new<F: Operations>() -> Self {
+        Self { newest: AtomicPtr::default(), complete: Table::<F>::complete }
+    }
+}
+
+impl Job for Completions {
+    fn run(&self) -> Option<u32> {
+        let mut newest = self.newest.swap(ptr::null_mut(), Ordering::Acquire);
+        // The oldest goes first, so that a file that is being appended to grows without gaps.
+        let mut oldest = ptr::null_mut::<c::bio>();
+        // SAFETY: By the invariants the bios are now ours. Each link is read before its bio is freed.
+        unsafe {
+            while !newest.is_null() {
+                let older = ptr::replace(&raw mut (*newest).bi_private, oldest.cast()).cast();
+                (oldest, newest) = (newest, older);
+            }
+            while !oldest.is_null() {
+                let next = (*oldest).bi_private.cast();
+                (self.complete)(c::iomap_ioend_from_bio(oldest), false);
+                c::rust_cond_resched();
+                oldest = next;
+            }
+        }
+        None
+    }
+}
+
+/// A task in `writepages` that is willing to complete one write itself.
+///
+/// iomap gives `prepare_ioend` nothing but the write, so the task leaves word in the inode: itself
+/// in `i_private`, and this in the mapping's `i_private_data`, which only that task then touches.
+struct Waiter {
+    /// Null, or the write to complete once `done` is signalled.
+    write: *mut c::iomap_ioend,
+    done: MaybeUninit<c::completion>,
+}
+
+impl Waiter {
+    /// # Safety
+    ///
+    /// The inode must be alive during `'a`.
+    unsafe fn task<'a>(inode: *mut c::inode) -> &'a AtomicPtr<c_void> {
+        // SAFETY: By the requirement. The field is the filesystem's, and is only used through here.
+        unsafe { AtomicPtr::from_ptr(&raw mut (*inode).i_private) }
+    }
+}
+
+pub(super) struct Table<F>(PhantomData<F>);
+
+impl<F: Operations> Table<F> {
+    const WRITEBACK: &'static c::iomap_writeback_ops = &c::iomap_writeback_ops {
+        map_blocks: Some(Self::map_blocks),
+        prepare_ioend: Some(Self::prepare),
+        discard_folio: None,
+    };
+
+    pub(super) unsafe extern "C" fn writepages(
+        mapping: *mut c::address_space,
+        control: *mut c::writeback_control,
+    ) -> c_int {
+        let mut context = c::iomap_writepage_ctx::default();
+        let mut waiter = Waiter { write: ptr::null_mut(), done: MaybeUninit::uninit() };
+        let waiter = &raw mut waiter;
+        // SAFETY: By the callback contract. The waiter stays in place until its write is done.
+        unsafe {
+            let (task, nobody) = (Waiter::task((*mapping).host), ptr::null_mut());
+            let waiting = is_awaited(control)
+                && task
+                    .compare_exchange(
+                        nobody,
+                        c::rust_current(),
+                        Ordering::Acquire,
+                        Ordering::Relaxed,
+                    )
+                    .is_ok();
+            if waiting {
+                (*mapping).i_private_data = waiter.cast();
+            }
+            let status = c::iomap_writepages(mapping, control, &mut context, Self::WRITEBACK);
+            if waiting {
+                (*mapping).i_private_data = ptr::null_mut();
+                task.store(nobody, Ordering::Release);
+            }
+            if !(*waiter).write.is_null() {
+                c::wait_for_completion_io((&raw mut (*waiter).done).cast());
+                Self::complete((*waiter).write, true);
+            }
+            status
+        }
+    }
+
+    unsafe extern "C" fn map_blocks(
+        context: *mut c::iomap_writepage_ctx,
+        inode: *mut c::inode,
+        start: i64,
+        length: u32,
+    ) -> c_int {
+        // SAFETY: By the callback contract.
+        unsafe {
+            let (inode, map) = (Inode::<F>::from_raw(inode), &mut (*context).iomap);
+            let covered = start >= map.offset && ((start - map.offset) as u64) < map.length;
+            // A hole may have been dirtied since, without any change of version.
+            if covered
+                && map.type_ != c::IOMAP_HOLE
+                && map.validity_cookie == F::mapping_version(inode)
+            {
+                return 0;
+            }
+            status(iomap::Table::<F>::map(inode, start, length.into(), Intent::Writeback, map))
+        }
+    }
+
+    unsafe extern "C" fn prepare(write: *mut c::iomap_ioend, status: c_int) -> c_int {
+        // SAFETY: By the callback contract the write has not been submitted. A waiter that this
+        // task registered is further up its stack.
+        unsafe {
+            if (*write).io_type == c::IOMAP_MAPPED && (*write).io_flags & c::IOMAP_F_SHARED == 0 {
+                return status;
+            }
+            let (bio, inode) = (&raw mut (*write).io_bio, (*write).io_inode);
+            (*bio).bi_end_io = Some(Self::queue_completion);
+            let ours = Waiter::task(inode).load(Ordering::Relaxed) == c::rust_current();
+            if ours && (*write).io_size <= SMALL_WRITE {
+                let waiter = (*inode).i_data.i_private_data.cast::<Waiter>();
+                if (*waiter).write.is_null() {
+                    (*waiter).write = write;
+                    let done = (&raw mut (*waiter).done).cast();
+                    c::rust_init_completion(done);
+                    (*bio).bi_private = done.cast();
+                    (*bio).bi_end_io = Some(Self::wake_submitter);
+                }
+            }
+        }
+        status
+    }
+
+    /// Runs in an interrupt.
+    unsafe extern "C" fn wake_submitter(bio: *mut c::bio) {
+        // SAFETY: `prepare` pointed it at the completion of a waiter, which stays until this.
+        unsafe { c::complete((*bio).bi_private.cast()) };
+    }
+
+    /// Runs in an interrupt.
+    unsafe extern "C" fn queue_completion(bio: *mut c::bio) {
+        // SAFETY: The bio is ours. Its folios are in writeback, which keeps the inode and the
+        // superblock alive until the worker has taken it. The worker runs once each time that the
+        // list stops being empty, so it cannot take this bio before we have scheduled it.
+        unsafe {
+            let inode = Inode::<F>::from_raw((*c::iomap_ioend_from_bio(bio)).io_inode);
+            let worker = &inode.superblock().state().completions;
+            let link = |older: *mut c::bio| {
+                (*bio).bi_private = older.cast();
+                Some(bio)
+            };
+            let older =
+                worker.job().newest.fetch_update(Ordering::Release, Ordering::Relaxed, link);
+            if older.is_ok_and(|older| older.is_null()) {
+                worker.schedule(0);
+            }
+        }
+    }
+
+    /// # Safety
+    ///
+    /// `write` must be a finished write of a file of `F`, and the caller's to free.
+    unsafe fn complete(write: *mut c::iomap_ioend, with_checksum: bool) {
+        // SAFETY: By the requirements. The folios in writeback keep the inode alive until the end.
+        unsafe {
+            let bio = &raw mut (*write).io_bio;
+            let result = to_result(c::blk_status_to_errno((*bio).bi_status)).and_then(|()| {
+                let start = (*write).io_offset as u64;
+                let checksum = if with_checksum { checksum(bio) } else { None };
+                let range = start..start + (*write).io_size as u64;
+                F::complete_write(Inode::from_raw((*write).io_inode), range, checksum)
+            });
+            c::iomap_finish_ioends(write, status(result));
+        }
+    }
+}
+
+/// The CRC32C of what a write put on the device, unless its folios may have changed since.
+///
+/// Whoever changes a folio holds its lock, a mapping or a pin, and leaves it dirty; and nobody can
+/// clean a folio that is in writeback. A failed copy into one that is not up to date is the
+/// exception, as it leaves no trace.
+///
+/// # Safety
+///
+/// `bio` must be a finished write whose folios are still in writeback.
+unsafe fn checksum(bio: *mut c::bio) -> Option<u32> {
+    let mut crc = !0;
+    let mut part = c::folio_iter::default();
+    // SAFETY: By the requirement the folios stay in place. A 64-bit kernel has them all mapped.
+    // Bytes that change while they are summed give a result that is then thrown away.
+    unsafe {
+        c::bio_first_folio(&mut part, bio, 0);
+        while !part.folio.is_null() {
+            let folio = part.folio;
+            if !c::folio_test_uptodate(folio) {
+                return None;
+            }
+            let start = c::folio_address(folio).cast::<u8>().add(part.offset);
+            crc = crc32c(crc, slice::from_raw_parts(start, part.length));
+            c::rust_smp_rmb();
+            if c::folio_test_locked(folio)
+                || c::folio_mapped(folio)
+                || c::folio_maybe_dma_pinned(folio)
+            {
+                return None;
+            }
+            c::rust_smp_rmb();
+            if c::folio_test_dirty(folio) {
+                return None;
+            }
+            c::bio_next_folio(&mut part, bio);
+        }
+    }
+    Some(crc)
+}
