@@ -110,6 +110,28 @@ test_truncated_image() {
 	assert_refused 'truncated|smaller|shorter'
 }
 
+test_unknown_features_and_versions() {
+	local version=40 compatible=48 read_only=56 incompatible=64
+	only_simplefs
+	new_device 8M
+	format
+	forget_volumes
+	forge "$DEV" $((compatible + 7)) 80
+	mount_volume
+	echo data >file
+	unmount_volume
+	forge "$DEV" $((read_only + 7)) 80
+	assert_refused 'features.*-o ro' -w
+	mount_volume -o ro
+	assert_eq "$(<file)" data
+	assert_fails 'write-protected|read-only' mount -o remount,rw "$MNT"
+	unmount_volume
+	forge "$DEV" $((incompatible + 7)) 80
+	assert_refused 'incompatible features.*newer' -o ro
+	forge "$DEV" $version 63
+	assert_refused 'version 99.*newer' -o ro
+}
+
 test_bad_superblock_checksum_then_repair() {
 	only_simplefs
 	new_volume 8M

@@ -91,6 +91,27 @@ test_hard_links() {
 	assert_eq "$(echo ?) $(stat -c %h a) $(xargs <a)" "a 1 one two"
 }
 
+# Two billion links would take days to make, so the count is forged.
+test_too_many_links() {
+	local links
+	only_simplefs
+	new_volume 8M
+	mkdir directory other
+	touch file
+	chown $((0x4b4e494c)):$((0x4b4e494c)) file directory
+	unmount_volume
+	forget_volumes
+	# An inode's link count comes just before its owner and group. The inode store precedes the journal.
+	for links in $(grep -abo -F LINKLINK "$IMAGE" | head -n 2 | cut -d : -f 1); do forge "$DEV" $((links - 4)) feffff7f; done
+	mount_volume
+	ln file last
+	mkdir directory/last
+	assert_fails 'Too many links' ln file extra
+	assert_fails 'Too many links' mkdir directory/extra
+	assert_fails 'Too many links' sys rename other directory/other
+	assert_eq "$(stat -c %h file directory | uniq)" 2147483647
+}
+
 test_directory_link_counts() {
 	new_volume
 	mkdir -p a/{x,y,z} b
