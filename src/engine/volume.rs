@@ -3,7 +3,7 @@
 //! An open volume: opening it, recovering it, and what it says of itself.
 
 use super::counters::{Counter, Counters};
-use super::format::{BlockKind, Field, Seed, State, BODY};
+use super::format::{BlockKind, Field, Header, Seed, State, BODY};
 use super::journal::Journal;
 use super::space::{BlockAllocator, Reservations};
 use super::{
@@ -182,8 +182,8 @@ impl<P: Platform> Volume<P> {
         let superblock = Superblock { label, ..self.superblock };
         self.transact(Cost::new(Priority::Prepaid, 0, 0, 2), |transaction| {
             [BlockNumber(0), self.geometry().backup_superblock()].into_iter().try_for_each(|at| {
-                transaction
-                    .edit(at, BlockKind::Superblock, |editor| editor.put(BODY.start, &superblock))
+                let header = Header::new(BlockKind::Superblock, at);
+                transaction.create(&header, |editor| editor.put(BODY.start, &superblock))
             })
         })?;
         self.checkpoint()

@@ -24,6 +24,25 @@ enum Goal {
     Checkpoint(u32),
 }
 
+/// A heapsort. The sort in `core` recurses, and the kernel's objtool warns about its panics.
+fn sort_by_address<B: Buffer>(buffers: &mut [B]) {
+    let sift_down = |heap: &mut [B], mut parent: usize| loop {
+        let children = (2 * parent + 1..heap.len()).take(2);
+        match children.max_by_key(|child| heap[*child].number()) {
+            Some(child) if heap[child].number() > heap[parent].number() => {
+                heap.swap(parent, child);
+                parent = child;
+            }
+            _ => break,
+        }
+    };
+    (0..buffers.len() / 2).rev().for_each(|parent| sift_down(buffers, parent));
+    for end in (1..buffers.len()).rev() {
+        buffers.swap(0, end);
+        sift_down(&mut buffers[..end], 0);
+    }
+}
+
 impl<P: Platform> Volume<P> {
     /// Makes every finished transaction and every completed data write durable.
     pub fn commit(&self) -> Result {
@@ -240,7 +259,7 @@ impl<P: Platform> Volume<P> {
     /// Writes the pinned blocks home and restarts the log. They are committed and cannot change.
     fn empty_log(&self, log: &mut Log<P>, flags: u32) -> Result {
         if !log.pinned.is_empty() {
-            log.pinned.sort_unstable_by_key(Buffer::number);
+            sort_by_address(&mut log.pinned);
             self.platform.write_home(&log.pinned)?;
             self.flush(log)?;
         }

@@ -1,0 +1,11 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directed tests of the engine: limits, I/O counts and parallel use. `tools/sim` has the random ones.
+
+mod directories;
+mod files;
+mod fixture;
+mod journal;
+mod opening;
+mod parallel;
+mod snapshots;
