@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An image file or a block device.
+
+use crate::device::{check_transfer, is_zero, Device};
+use crate::{escape_path, in_use};
+use anyhow::{anyhow, bail, Context, Result};
+use rustix::fs::{seek, OFlags, SeekFrom};
+use rustix::io::Errno;
+use simplefs_engine::engine::{BlockNumber, BLOCK_BYTES};
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+
+/// What a tool will do with a device, which decides who else may be using it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Read, whoever else is writing.
+    Peek,
+    /// Read, while no other simplefs tool writes to the image. It may be mounted.
+    Read,
+    /// Read and write, while nobody else uses it.
+    Write,
+}
+
+/// An image file or a block device, locked as its [`Access`] needs until it is dropped.
+#[derive(Debug)]
+pub struct FileDevice {
+    file: File,
+    bytes: u64,
+    is_image: bool,
+}
+
+impl FileDevice {
+    /// Opens an existing image or block device. An error names the path, the cause and the remedy.
+    pub fn open(path: &Path, access: Access) -> Result<Self> {
+        Self::open_unnamed(path, access).with_context(|| escape_path(path))
+    }
+
+    fn open_unnamed(path: &Path, access: Access) -> Result<Self> {
+        // Opening a FIFO would wait for its other end, so look first.
+        let kind = path.metadata().map_err(explain_open)?.file_type();
+        if kind.is_dir() {
+            bail!("is a directory; name an image file or a block device");
+        }
+        if !kind.is_file() && !kind.is_block_device() {
+            bail!("is a special file; name an image file or a block device");
+        }
+        if access == Access::Write && in_use::is_write_protected(path) {
+            bail!("the device is read-only; attach it for writing, or see blockdev --setrw");
+        }
+        let mut options = File::options();
+        options.read(true).write(access == Access::Write);
+        if kind.is_block_device() && access == Access::Write {
+            options.custom_flags(OFlags::EXCL.bits() as i32);
+        }
+        let file = in_use::patiently(|| match options.open(path) {
+            Ok(file) => Ok(in_use::claim(&file, path, access).map(|()| file)),
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => Ok(Err(in_use::holder(path))),
+            Err(error) => Err(explain_open(error)),
+        })?;
+        let bytes = seek(&file, SeekFrom::End(0))?;
+        Ok(Self { file, bytes, is_image: kind.is_file() })
+    }
+
+    /// The size in bytes, which need not be a whole number of blocks.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Whether this is a regular file and not a block device.
+    pub fn is_image(&self) -> bool {
+        self.is_image
+    }
+
+    /// The open file.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Changes the size of an image file.
+    pub fn resize(&mut self, bytes: u64) -> io::Result<()> {
+        self.file.set_len(bytes)?;
+        self.bytes = bytes;
+        Ok(())
+    }
+
+    fn is_hole(&self, offset: u64, bytes: usize) -> bool {
+        self.is_image
+            && match seek(&self.file, SeekFrom::Data(offset)) {
+                Ok(data) => data >= offset + bytes as u64,
+                Err(error) => error == Errno::NXIO,
+            }
+    }
+}
+
+fn explain_open(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::NotFound => anyhow!("no such file or device; check the path"),
+        ErrorKind::PermissionDenied => {
+            anyhow!("permission denied; run as its owner or as root, or change its permissions")
+        }
+        ErrorKind::ReadOnlyFilesystem => anyhow!("is read-only; work on a writable copy"),
+        ErrorKind::ExecutableFileBusy => anyhow!("is in use as swap; run swapoff first"),
+        _ => error.into(),
+    }
+}
+
+impl Device for FileDevice {
+    fn blocks(&self) -> u64 {
+        self.bytes / BLOCK_BYTES
+    }
+
+    fn read(&self, first: BlockNumber, bytes: &mut [u8]) -> io::Result<()> {
+        check_transfer(self, first, bytes.len())?;
+        self.file.read_exact_at(bytes, first.0 * BLOCK_BYTES)
+    }
+
+    fn write(&self, first: BlockNumber, bytes: &[u8]) -> io::Result<()> {
+        check_transfer(self, first, bytes.len())?;
+        let offset = first.0 * BLOCK_BYTES;
+        if is_zero(bytes) && self.is_hole(offset, bytes.len()) {
+            return Ok(());
+        }
+        self.file.write_all_at(bytes, offset)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}
