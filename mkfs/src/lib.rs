@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `mkfs.simplefs`: makes a volume, empty or filled from a directory or a tar archive.
+//!
+//! Whatever can be refused is refused before the target is touched. For packing that includes lack
+//! of space, because the metadata is laid out in memory first. The superblocks are written last, so
+//! a run that fails later leaves nothing that looks like a volume.
+
+mod copy;
+mod layout;
+mod options;
+mod pack;
+mod recipe;
+mod report;
+mod signatures;
+pub mod source;
+mod staging;
+mod target;
+
+pub use recipe::source_date;
+pub use report::{regions, summary};
+
+use anyhow::{bail, Context, Result};
+use clap::{CommandFactory, Parser};
+use options::Options;
+use recipe::Recipe;
+use simplefs_host::{escape_path, explain};
+use source::Tree;
+use std::io::Write;
+use std::process::ExitCode;
+use target::Target;
+
+/// The command line's definition, for man pages and completions.
+pub fn command() -> clap::Command {
+    Options::command()
+}
+
+/// Runs the program.
+pub fn main() -> ExitCode {
+    match run(&Options::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("mkfs.simplefs: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(options: &Options) -> Result<()> {
+    let name = escape_path(&options.target);
+    let mut target = Target::inspect(options)?;
+    let size = options.size.or(target.size());
+    let packing = options.directory.is_some() || options.tar.is_some();
+    let recipe = Recipe::new(options)?;
+    let geometry = size.map(|size| recipe.geometry(size)).transpose().context(name.clone())?;
+
+    let (volume, copies) = match geometry {
+        _ if packing => {
+            let tree = read_source(options, &recipe, &target)?;
+            let (volume, jobs) = pack::stage(&recipe, &tree, size).context(name.clone())?;
+            (volume, Some((tree, jobs)))
+        }
+        Some(geometry) => (recipe.format(geometry)?, None),
+        None => bail!("{name}: {}; to create an image, add its size, such as 1G", target.absence()),
+    };
+
+    let geometry = &volume.superblock().geometry;
+    let bytes = size.unwrap_or(simplefs_host::Size::of_blocks(geometry.blocks).0);
+    let device = target.prepare(bytes).context(name.clone())?;
+    if let Some((tree, jobs)) = copies {
+        copy::copy_contents(&tree, jobs, &device, &name, options.quiet)?;
+    }
+    volume.platform().device().move_to(device).context(name.clone())?;
+    volume.publish().map_err(|error| explain(&volume, error)).context(name.clone())?;
+    target.keep();
+
+    if !options.quiet {
+        let summary = summary(&volume)?;
+        // The volume is complete whether or not anybody reads this.
+        let _ = write!(std::io::stdout(), "Formatted {name} as simplefs.\n\n{summary}");
+    }
+    Ok(())
+}
+
+fn read_source(options: &Options, recipe: &Recipe, target: &Target) -> Result<Tree> {
+    let mut tree = match (&options.directory, &options.tar) {
+        (Some(directory), _) => {
+            if directory.exists() && !directory.is_dir() {
+                bail!("{}: not a directory; for an archive use --tar", escape_path(directory));
+            }
+            Tree::scan(&directory.join(""), &options.target)?
+        }
+        (None, Some(archive)) if source::same_file(archive, &options.target) => {
+            bail!("{}: the archive is also the target; name another image", escape_path(archive))
+        }
+        (None, Some(archive)) => Tree::unpack(archive, &target.scratch_directory(), recipe.now)?,
+        (None, None) => bail!("nothing to pack"),
+    };
+    for warning in &tree.warnings {
+        eprintln!("mkfs.simplefs: warning: {warning}");
+    }
+    tree.normalise(options.all_root, source_date()?);
+    if let Some(owner) = options.root_owner {
+        let root = &mut tree.nodes[Tree::ROOT];
+        (root.uid, root.gid) = owner;
+    }
+    Ok(tree)
+}

@@ -1,0 +1,113 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command line.
+
+use clap::{ArgGroup, Parser};
+use simplefs_engine::engine::{Label, BLOCK_BYTES};
+use simplefs_host::parse_size;
+use std::path::PathBuf;
+use uuid::Uuid;
+
+const AFTER_HELP: &str = "\
+Sizes are bytes, or take K, M, G or T (powers of 1024) in either case, with or without B or iB.
+
+With -U and SOURCE_DATE_EPOCH in the environment, the same input gives the same bytes.
+
+Examples:
+  mkfs.simplefs disk.img 1G                       create an image
+  mkfs.simplefs -L data /dev/sdb1                 format a partition
+  mkfs.simplefs -d rootfs --all-root root.img     pack a directory, sized to fit";
+
+/// Make a simplefs volume, empty or filled from a directory or a tar archive
+#[derive(Debug, Parser)]
+#[command(name = "mkfs.simplefs", bin_name = "mkfs.simplefs", version, after_help = AFTER_HELP)]
+#[command(group = ArgGroup::new("source").args(["directory", "tar"]), args_override_self = true)]
+pub(crate) struct Options {
+    /// Overwrite an existing filesystem or partition table
+    #[arg(short, long, short_alias = 'F')]
+    pub force: bool,
+
+    /// Print only errors and warnings
+    #[arg(short, long)]
+    pub quiet: bool,
+
+    /// Name the volume (up to 64 bytes)
+    #[arg(short = 'L', long, value_parser = parse_label)]
+    pub label: Option<Label>,
+
+    /// Use this UUID and not a random one
+    #[arg(short = 'U', long, value_parser = parse_uuid)]
+    pub uuid: Option<Uuid>,
+
+    /// Make room for at least this many files and directories
+    #[arg(short = 'N', long, value_parser = parse_inodes)]
+    pub inodes: Option<u64>,
+
+    /// Bytes in an inode: 128, 256, 512 or 1024
+    #[arg(short = 'I', long, value_name = "INODE-BYTES", value_parser = parse_inode_size)]
+    pub inode_size: Option<u32>,
+
+    /// The size of the journal
+    #[arg(short = 'J', long = "journal-size", value_name = "SIZE", value_parser = parse_blocks)]
+    pub journal_blocks: Option<u64>,
+
+    /// Fill the volume with the contents of DIR
+    #[arg(short, long, value_name = "DIR")]
+    pub directory: Option<PathBuf>,
+
+    /// Fill the volume from a tar archive, plain, gzip or zstd (- for standard input)
+    #[arg(long, value_name = "FILE")]
+    pub tar: Option<PathBuf>,
+
+    /// Make root the owner and group of everything that is packed
+    #[arg(long)]
+    pub all_root: bool,
+
+    /// The owner of the root directory [default: 0:0, or that of what is packed]
+    #[arg(long, value_name = "UID:GID", value_parser = parse_owner)]
+    pub root_owner: Option<(u32, u32)>,
+
+    /// Do not discard the old contents of the device or image first
+    #[arg(short = 'K', long)]
+    pub no_discard: bool,
+
+    /// The image file or block device to format
+    #[arg(value_name = "IMAGE-OR-DEVICE")]
+    pub target: PathBuf,
+
+    /// The volume's size; an image is created or resized to it [default: all of the target]
+    #[arg(value_parser = parse_size)]
+    pub size: Option<u64>,
+}
+
+fn parse_label(text: &str) -> Result<Label, String> {
+    if text.contains(char::is_control) {
+        return Err("a label cannot hold control characters; remove them".into());
+    }
+    Label::new(text.as_bytes()).ok_or_else(|| {
+        format!("a label is at most 64 bytes and this is {}; shorten it", text.len())
+    })
+}
+
+fn parse_uuid(text: &str) -> Result<Uuid, &'static str> {
+    Uuid::try_parse(text).or(Err("write a UUID such as 1b4e28ba-2fa1-41d2-883f-b9a761bde3fb"))
+}
+
+fn parse_inodes(text: &str) -> Result<u64, &'static str> {
+    text.parse().ok().filter(|&count| count > 0).ok_or("write a positive number, such as 65536")
+}
+
+fn parse_inode_size(text: &str) -> Result<u32, &'static str> {
+    let size = parse_size(text).ok().filter(|size| [128, 256, 512, 1024].contains(size));
+    size.map(|size| size as u32).ok_or("choose 128, 256, 512 or 1024")
+}
+
+fn parse_blocks(text: &str) -> Result<u64, String> {
+    parse_size(text).map(|bytes| bytes.div_ceil(BLOCK_BYTES))
+}
+
+fn parse_owner(text: &str) -> Result<(u32, u32), &'static str> {
+    let id = |text: &str| text.parse().ok().filter(|&id| id != u32::MAX);
+    let owner = text.split_once(':').and_then(|(uid, gid)| id(uid).zip(id(gid)));
+    owner.ok_or("write two numbers, such as 1000:1000")
+}

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything about a new volume but its size and contents.
+
+use crate::options::Options;
+use crate::staging::Staging;
+use anyhow::{Context, Result};
+use simplefs_engine::engine::{
+    format_volume, FormatOptions, Geometry, Label, LayoutError, Timestamp, Volume, BLOCK_BYTES,
+};
+use simplefs_host::Host;
+use uuid::Uuid;
+
+/// A volume that is so far only in memory.
+pub(crate) type StagedVolume = Volume<Host<Staging>>;
+
+#[derive(Clone)]
+pub(crate) struct Recipe {
+    pub inodes: Option<u64>,
+    pub now: Timestamp,
+    inode_size: Option<u32>,
+    journal_blocks: Option<u64>,
+    uuid: Uuid,
+    hash_seed: Uuid,
+    label: Label,
+    root_owner: (u32, u32),
+}
+
+/// `SOURCE_DATE_EPOCH`, the time that a reproducible build takes for the present.
+pub fn source_date() -> Result<Option<Timestamp>> {
+    let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
+        return Ok(None);
+    };
+    let seconds = text.to_str().and_then(|text| text.parse().ok());
+    let seconds = seconds.filter(|seconds| (0..=Timestamp::MAX_SECONDS).contains(seconds));
+    let problem = "SOURCE_DATE_EPOCH is not a time; set it to seconds since 1970, or unset it";
+    Ok(Some(Timestamp::new(seconds.context(problem)?, 0)))
+}
+
+impl Recipe {
+    pub fn new(options: &Options) -> Result<Self> {
+        let date = source_date()?;
+        Ok(Self {
+            inodes: options.inodes,
+            now: date.unwrap_or_else(simplefs_host::now),
+            inode_size: options.inode_size,
+            journal_blocks: options.journal_blocks,
+            uuid: options.uuid.unwrap_or_else(Uuid::new_v4),
+            // Anybody can read the UUID, so it keys the hash only when nothing may be random.
+            hash_seed: date.and(options.uuid).unwrap_or_else(Uuid::new_v4),
+            label: options.label.unwrap_or_default(),
+            root_owner: options.root_owner.unwrap_or_default(),
+        })
+    }
+
+    pub fn geometry(&self, bytes: u64) -> Result<Geometry, LayoutError> {
+        Geometry::plan(bytes / BLOCK_BYTES, self.inodes, self.inode_size, self.journal_blocks)
+    }
+
+    /// Makes an empty volume in memory.
+    pub fn format(&self, geometry: Geometry) -> Result<StagedVolume> {
+        let options = FormatOptions {
+            geometry,
+            uuid: self.uuid.into_bytes(),
+            hash_seed: self.hash_seed.into_bytes(),
+            label: self.label,
+            now: self.now,
+            root_uid: self.root_owner.0,
+            root_gid: self.root_owner.1,
+        };
+        Ok(format_volume(Host::new(Staging::new(geometry.blocks)), &options)?)
+    }
+}

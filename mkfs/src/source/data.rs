@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a regular file's bytes are.
+
+use anyhow::{anyhow, Result};
+use rustix::fs::{open, Mode, OFlags};
+use rustix::io::Errno;
+use simplefs_engine::engine::FileBlock;
+use simplefs_host::escape_path;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+/// Bytes of a file that are not a hole.
+pub(super) struct Run {
+    pub bytes: Range<u64>,
+    /// Where the first of them is in the origin.
+    pub stored_at: u64,
+}
+
+pub(super) enum Origin {
+    /// A file of the host, which is opened when it is needed.
+    Path(PathBuf),
+    /// An archive, or the temporary file that its members were copied to.
+    Archive(Arc<File>),
+}
+
+/// A regular file's size and holes, and the way to its bytes.
+pub struct FileData {
+    /// The size in bytes.
+    pub size: u64,
+    /// Sorted, not empty, and not overlapping.
+    pub(super) runs: Vec<Run>,
+    pub(super) origin: Origin,
+}
+
+impl FileData {
+    /// The blocks that are not holes.
+    pub fn block_ranges(&self) -> Vec<Range<FileBlock>> {
+        let mut ranges: Vec<Range<FileBlock>> = Vec::new();
+        for Run { bytes, .. } in &self.runs {
+            let range = FileBlock::containing(bytes.start)..FileBlock::at_or_after(bytes.end);
+            match ranges.last_mut() {
+                Some(last) if last.end >= range.start => last.end = range.end,
+                _ => ranges.push(range),
+            }
+        }
+        ranges
+    }
+
+    /// Fills `buffer` from `offset`, with zeros in holes and after the end.
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        match &self.origin {
+            Origin::Path(path) => open_to_read(path)
+                .and_then(|file| self.read_runs(&file, offset, buffer))
+                .map_err(|error| unreadable(path, error)),
+            Origin::Archive(file) => self
+                .read_runs(file, offset, buffer)
+                .map_err(|error| unreadable(Path::new("the archive"), error)),
+        }
+    }
+
+    fn read_runs(&self, file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let end = offset + buffer.len() as u64;
+        let first = self.runs.partition_point(|run| run.bytes.end <= offset);
+        let mut filled = 0;
+        for run in self.runs[first..].iter().take_while(|run| run.bytes.start < end) {
+            let start = run.bytes.start.max(offset);
+            let within = (start - offset) as usize..(run.bytes.end.min(end) - offset) as usize;
+            buffer[filled..within.start].fill(0);
+            filled = within.end;
+            file.read_exact_at(&mut buffer[within], run.stored_at + (start - run.bytes.start))?;
+        }
+        buffer[filled..].fill(0);
+        Ok(())
+    }
+}
+
+/// Opens a file without changing its access time, where that is allowed.
+pub(super) fn open_to_read(path: &Path) -> io::Result<File> {
+    // The name may since have come to mean a link or a FIFO.
+    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+    let file = match open(path, flags | OFlags::NOATIME, Mode::empty()) {
+        Err(Errno::PERM) => open(path, flags, Mode::empty()),
+        opened => opened,
+    };
+    Ok(file?.into())
+}
+
+/// Names a source that could not be read, with the remedy.
+pub(super) fn unreadable(path: &Path, error: io::Error) -> anyhow::Error {
+    let path = escape_path(path);
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            anyhow!(
+                "{path}: cannot read it: permission denied; make it readable, or run as its owner"
+            )
+        }
+        io::ErrorKind::NotFound => anyhow!("{path}: no such file or directory; check the path"),
+        io::ErrorKind::UnexpectedEof => {
+            anyhow!("{path}: it shrank while it was being read; try again when nothing changes it")
+        }
+        _ => anyhow!("{path}: cannot read it: {error}"),
+    }
+}

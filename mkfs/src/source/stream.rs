@@ -1,0 +1,134 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The bytes of an archive, from a file or a pipe, compressed or not.
+
+use anyhow::{anyhow, bail, Context, Result};
+use simplefs_host::escape_path;
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, Cursor, ErrorKind, Read, Seek, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+const BUFFER: usize = 256 << 10;
+const GZIP: &[u8] = b"\x1f\x8b";
+const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
+/// `pzstd` starts with a skippable frame.
+const ZSTD_SKIPPABLE: &[u8] = b"\x50\x2a\x4d\x18";
+const OTHER_COMPRESSORS: [(&str, &[u8]); 3] =
+    [("xz", b"\xfd7zXZ\0"), ("bzip2", b"BZh"), ("lz4", b"\x04\x22\x4d\x18")];
+
+/// An archive that is read once, and that keeps members' contents for later.
+pub(super) struct Stream {
+    input: Input,
+    /// Where kept contents can be read.
+    store: Arc<File>,
+    /// The next offset in the store.
+    position: u64,
+}
+
+enum Input {
+    /// A plain file is its own store.
+    Seekable { reader: BufReader<File>, size: u64 },
+    /// Anything else is copied to an unnamed temporary file.
+    Sequential { reader: Box<dyn Read>, spool: BufWriter<File>, buffer: Vec<u8> },
+}
+
+fn truncated() -> anyhow::Error {
+    anyhow!("the archive is truncated; make or fetch it again")
+}
+
+fn explain(error: io::Error) -> anyhow::Error {
+    match error.kind() {
+        ErrorKind::UnexpectedEof => truncated(),
+        _ if error.raw_os_error().is_some() => anyhow!("cannot read it: {error}"),
+        _ => anyhow!("the archive is damaged ({error}); make or fetch it again"),
+    }
+}
+
+const SPOOL_FAILED: &str = "cannot write a temporary file; set TMPDIR to a place with more room";
+
+impl Stream {
+    /// Starts reading `file`. If it needs a temporary file, that goes in `scratch`.
+    pub fn new(mut file: File, scratch: &Path) -> Result<Self> {
+        let mut start = Vec::new();
+        (&file).take(512).read_to_end(&mut start).map_err(explain)?;
+        if start.is_empty() {
+            bail!("it is empty; give a tar archive");
+        }
+        // A member's name can start like any of the magic numbers.
+        let magic = if start.get(257..262) == Some(b"ustar") { &[][..] } else { &start[..] };
+        if let Some((tool, _)) = OTHER_COMPRESSORS.iter().find(|(_, own)| magic.starts_with(own)) {
+            bail!("it is compressed with {tool}; pipe `{tool} -dc` into --tar -");
+        }
+        let gzip = magic.starts_with(GZIP);
+        let zstd = magic.starts_with(ZSTD) || magic.starts_with(ZSTD_SKIPPABLE);
+
+        let status = file.metadata()?;
+        if status.is_file() && !gzip && !zstd {
+            let position = file.seek(io::SeekFrom::Current(-(start.len() as i64)))?;
+            let store = Arc::new(file.try_clone()?);
+            let input = Input::Seekable { reader: BufReader::new(file), size: status.len() };
+            return Ok(Self { input, store, position });
+        }
+
+        let raw = BufReader::with_capacity(BUFFER, Cursor::new(start).chain(file));
+        let reader: Box<dyn Read> = if gzip {
+            Box::new(BufReader::with_capacity(BUFFER, flate2::bufread::MultiGzDecoder::new(raw)))
+        } else if zstd {
+            let mut decoder = zstd::Decoder::with_buffer(raw)?;
+            // Accepts what `zstd --long` makes.
+            decoder.window_log_max(31)?;
+            Box::new(BufReader::with_capacity(BUFFER, decoder))
+        } else {
+            Box::new(raw)
+        };
+        let store = tempfile::tempfile_in(scratch).or_else(|_| tempfile::tempfile());
+        let store = store.context(SPOOL_FAILED).with_context(|| escape_path(scratch))?;
+        let spool = BufWriter::with_capacity(BUFFER, store.try_clone()?);
+        let input = Input::Sequential { reader, spool, buffer: vec![0; BUFFER] };
+        Ok(Self { input, store: Arc::new(store), position: 0 })
+    }
+
+    /// The file that [`Stream::keep`] gives offsets into, complete after [`Stream::finish`].
+    pub fn store(&self) -> Arc<File> {
+        self.store.clone()
+    }
+
+    pub fn read(&mut self, bytes: &mut [u8]) -> Result<()> {
+        match &mut self.input {
+            Input::Seekable { reader, .. } => {
+                self.position += bytes.len() as u64;
+                reader.read_exact(bytes)
+            }
+            Input::Sequential { reader, .. } => reader.read_exact(bytes),
+        }
+        .map_err(explain)
+    }
+
+    /// Passes over `length` bytes, and returns their offset in the store.
+    pub fn keep(&mut self, length: u64) -> Result<u64> {
+        let offset = self.position;
+        self.position = offset.checked_add(length).ok_or_else(truncated)?;
+        match &mut self.input {
+            Input::Seekable { size, .. } if self.position > *size => return Err(truncated()),
+            Input::Seekable { reader, .. } => reader.seek_relative(length as i64)?,
+            Input::Sequential { reader, spool, buffer } => {
+                for done in (0..length).step_by(BUFFER) {
+                    let piece = &mut buffer[..(length - done).min(BUFFER as u64) as usize];
+                    reader.read_exact(piece).map_err(explain)?;
+                    spool.write_all(piece).context(SPOOL_FAILED)?;
+                }
+            }
+        }
+        Ok(offset)
+    }
+
+    /// Reads to the end, where a compressor keeps its checksum and a pipe's writer expects us to go.
+    pub fn finish(self) -> Result<()> {
+        if let Input::Sequential { mut reader, mut spool, .. } = self.input {
+            io::copy(&mut reader, &mut io::sink()).map_err(explain)?;
+            spool.flush().context(SPOOL_FAILED)?;
+        }
+        Ok(())
+    }
+}
