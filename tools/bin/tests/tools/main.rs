@@ -1,0 +1,11 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs `mkfs.simplefs` and `simplefs` as a user would, on image files.
+
+mod archives;
+mod formatting;
+mod images;
+mod packing;
+mod sandbox;
+mod snapshots;
+mod trees;

@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The `simplefs` command: snapshots, and work on images that needs neither root nor the module.
+
+mod cat;
+mod extract;
+mod info;
+mod ls;
+mod output;
+mod probe;
+mod put;
+mod reader;
+mod snapshot;
+
+use clap::{CommandFactory, Parser};
+use std::io;
+use std::process::ExitCode;
+
+/// Manage simplefs snapshots, and read or change images without mounting them
+#[derive(Parser)]
+#[command(name = "simplefs", version)]
+enum Command {
+    #[command(subcommand)]
+    Snapshot(snapshot::Snapshot),
+    Info(info::Info),
+    Ls(ls::Ls),
+    Cat(cat::Cat),
+    Extract(extract::Extract),
+    Put(put::Put),
+    Probe(probe::Probe),
+}
+
+/// The command line's definition, for man pages and completions.
+pub fn command() -> clap::Command {
+    Command::command()
+}
+
+/// Runs the program.
+pub fn main() -> ExitCode {
+    let outcome = match Command::parse() {
+        Command::Snapshot(command) => command.run(),
+        Command::Info(command) => command.run(),
+        Command::Ls(command) => command.run(),
+        Command::Cat(command) => command.run(),
+        Command::Extract(command) => command.run(),
+        Command::Put(command) => command.run(),
+        Command::Probe(command) => command.run(),
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    // Whoever closed the pipe, as `head` does, has what they wanted.
+    if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("simplefs: {error:#}");
+    ExitCode::FAILURE
+}
