@@ -49,7 +49,7 @@ torture: ## The long crash, fuzz and stress runs
 bench: export SIMPLEFS_PROFILE := release
 bench: ## Benchmark beside ext4, XFS and btrfs
 	@scripts/setup bench
-	@scripts/bench
+	@scripts/bench/run
 
 clean: ## Remove build/ and target/; the cached kernels stay
 	rm -rf build target
