@@ -10,11 +10,12 @@ use super::{Error, Platform, Reader, Result, Transaction, Tree, MAX_XATTR_VALUE}
 
 /// A blob that a tree holds, or will.
 #[derive(Clone, Copy)]
-pub(super) struct Blob {
+pub struct Blob {
     /// The key of the first item.
     key: Key,
     name_length: usize,
-    pub(super) value_length: usize,
+    /// Bytes in the whole value.
+    pub value_length: usize,
 }
 
 impl Blob {
@@ -23,7 +24,7 @@ impl Blob {
     }
 
     /// The blob whose first item is `item`, and its name.
-    pub(super) fn parse<'a>(item: &Item<'a>) -> Result<(Self, &'a [u8])> {
+    pub fn parse<'a>(item: &Item<'a>) -> Result<(Self, &'a [u8])> {
         let (BlobHeader { name_length, value_length }, rest) = item.split()?;
         let blob = Self {
             key: item.key,
@@ -55,6 +56,14 @@ impl Blob {
             (index as usize * MAX_VALUE).saturating_sub(self.prefix_length()).min(self.value_length)
         };
         boundary(index)..boundary(index + 1)
+    }
+
+    /// The key and the length of each item that the blob consists of.
+    pub fn layout(self) -> impl Iterator<Item = (Key, usize)> {
+        (0..self.items()).map(move |index| {
+            let prefix = if index == 0 { self.prefix_length() } else { 0 };
+            (Key::new(self.key.major, index), prefix + self.part(index).len())
+        })
     }
 
     /// Copies the value to the start of `buffer`.

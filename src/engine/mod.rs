@@ -45,6 +45,7 @@ mod units;
 mod volume;
 mod xattr;
 
+pub use blob::Blob;
 pub use error::{Error, OpenError, Result};
 pub use file::{Mapping, Placement, PlacementKind, Target, Writer};
 pub use format::{
