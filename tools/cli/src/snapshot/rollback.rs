@@ -37,7 +37,7 @@ impl Rollback {
         }
         let device = Arc::new(FileDevice::open(&self.volume, Access::Write)?);
         self.check(Host::new(device.clone())).context(name.clone())?;
-        bail!("{name}: this build cannot roll back")
+        simplefs_fsck::rollback(device, self.name.as_bytes()).context(name)
     }
 
     /// Refuses, without writing, a rollback that would destroy more than was asked.

@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fsck.simplefs`: checks and repairs volumes, and rolls them back to a snapshot.
+//!
+//! - `open` and `disk` get at the blocks, however damaged they are.
+//! - `check` finds out whether anything is wrong, in one pass and little memory.
+//! - `mend` finds out exactly what is wrong with a damaged view, and what to make of it.
+//! - `repair` and `rollback` write.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod check;
+mod cli;
+mod disk;
+mod mend;
+mod open;
+mod repair;
+mod report;
+mod rollback;
+mod runs;
+
+pub use cli::{command, main};
+pub use report::{Failure, Problem, Report};
+
+use check::Findings;
+use disk::{AnyDevice, Disk};
+use open::{Opened, Watched};
+use simplefs_engine::engine::format::JournalHeader;
+use simplefs_engine::engine::{Epoch, Error, InodeNumber};
+use simplefs_host::Device;
+
+/// Told how many steps of a pass are done, and how many it has.
+pub type Progress<'a> = &'a dyn Fn(u64, u64);
+
+/// What a run may change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Repairs {
+    /// Nothing at all.
+    None,
+    /// The volume, if every problem is routine.
+    Routine,
+    /// Whatever it takes.
+    All,
+}
+
+/// How to run.
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    /// What may be changed.
+    pub repairs: Repairs,
+    /// Check a volume even if no damage has been recorded on it.
+    pub force: bool,
+    /// Follows each pass.
+    pub progress: Progress<'a>,
+}
+
+/// Checks everything, and writes nothing.
+pub fn check(device: impl Device) -> Result<Report, Failure> {
+    run(device, Options { repairs: Repairs::None, force: true, progress: &|_, _| {} })
+}
+
+/// Checks everything, and repairs what is wrong. On success the volume is sound.
+pub fn repair(device: impl Device) -> Result<Report, Failure> {
+    run(device, Options { repairs: Repairs::All, force: true, progress: &|_, _| {} })
+}
+
+/// Checks and repairs as `options` say.
+pub fn run(device: impl Device, options: Options) -> Result<Report, Failure> {
+    Watched::run(device, |device| run_on(device, options))
+}
+
+/// Makes the live volume what the snapshot `name` sees, deleting all newer snapshots.
+///
+/// Finishes an interrupted rollback, and refuses a damaged volume before changing anything.
+pub fn rollback(device: impl Device, name: &[u8]) -> Result<(), Failure> {
+    Watched::run(device, |device| rollback::run(device, name))
+}
+
+fn run_on(device: &AnyDevice, options: Options) -> Result<Report, Failure> {
+    let opened = Opened::new(device)?;
+    let (disk, flags) = (&opened.disk, opened.disk.volume.journal_flags());
+    let mut report = Report { was_in_use: flags & JournalHeader::IN_USE != 0, ..Report::default() };
+    opened.describe(&mut report);
+    let may_repair = |report: &Report| match options.repairs {
+        Repairs::None => false,
+        Repairs::Routine => !report.needs_consent,
+        Repairs::All => true,
+    };
+
+    if rollback::unfinished(disk)?.is_some() {
+        report.add(Problem::routine("a snapshot rollback was interrupted", "finish it"));
+        if may_repair(&report) {
+            let disk = repair::begin(device, opened)?;
+            rollback::finish(device, disk, options.progress, &mut report)?;
+            (report.is_repaired, report.is_thorough) = (true, true);
+        }
+        return Ok(report);
+    }
+
+    let is_suspect = flags & JournalHeader::DAMAGED != 0 || !report.is_clean();
+    let mut findings = None;
+    match disk.volume.stored_state() {
+        Ok(state) if !options.force && !is_suspect && state.rollback == Epoch(0) => {
+            disk.volume.adopt(&state);
+        }
+        _ => findings
+            .insert(Findings::gather(disk, options.progress)?)
+            .describe(disk, &mut report)?,
+    }
+    report.is_thorough = findings.is_some();
+    report.usage = Some(disk.volume.usage());
+    match findings {
+        _ if !may_repair(&report) => {}
+        Some(_) if !report.is_clean() => {
+            // Opening for repair may replace the journal, and with it the volume's cache.
+            let findings = findings.filter(|_| opened.journal_damage.is_none());
+            let disk = repair::begin(device, opened)?;
+            let findings =
+                findings.map_or_else(|| Findings::gather(&disk, options.progress), Ok)?;
+            repair::run(&disk, findings, options.progress, &mut report)?;
+            leave_clean(&disk, true)?;
+            (report.is_repaired, report.usage) = (true, Some(disk.volume.usage()));
+        }
+        _ if flags != 0 || report.is_thorough && has_leftovers(disk)? => {
+            disk.volume.start_writing()?;
+            leave_clean(disk, report.is_thorough)?;
+            report.usage = Some(disk.volume.usage());
+        }
+        _ => {}
+    }
+    Ok(report)
+}
+
+/// Whether a crash has left the deletion of a file or a snapshot unfinished.
+fn has_leftovers(disk: &Disk) -> Result<bool, Error> {
+    Ok(disk.volume.state().deleting > Epoch(0)
+        || disk.volume.next_orphan(InodeNumber(0))?.is_some())
+}
+
+/// Stops writing. On a volume that is known to be sound, first does what a mount would.
+fn leave_clean(disk: &Disk, is_sound: bool) -> Result<(), Error> {
+    if is_sound {
+        disk.volume.recover()?;
+        disk.volume.set_damaged(false)?;
+    }
+    disk.volume.stop_writing()
+}
