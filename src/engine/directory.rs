@@ -2,63 +2,25 @@
 
 //! A directory's entries and their index.
 //!
-//! Each entry gets the next position, which never changes and serves as its `readdir` cookie. The
-//! index leads from a name's hash to its position.
+//! Each entry gets the next position, which never changes and serves as its `readdir` cookie.
 
-use super::format::{
-    check_name, indexed_position, name_hash_key, Field, ItemKind, Key, POSITION_LIMIT,
-};
+use super::format::{check_name, name_hash_key, Field, ItemKind, Key, POSITION_LIMIT};
 use super::inode::Body;
+use super::search::Search;
 use super::{
-    name_hash, Entry, Error, FileKind, Inode, List, Lock, Platform, Reader, Result, Timestamp,
-    Transaction, Volume, BLOCK_SIZE, FIRST_POSITION,
+    Entry, Error, FileKind, Inode, List, Lock, Platform, Result, Timestamp, Transaction, Volume,
+    BLOCK_SIZE, FIRST_POSITION,
 };
 
-/// Where a name is in a directory, or would go.
-#[derive(Clone, Copy)]
-pub(super) struct Search {
-    hash: u64,
-    /// The entry and its position.
-    found: Option<(u64, Entry)>,
-}
-
-impl Search {
-    pub(super) fn entry(&self) -> Option<Entry> {
-        self.found.map(|(_, entry)| entry)
-    }
-}
+const LISTING_READ_AHEAD: u64 = 15;
 
 fn entry_key(position: u64) -> Key {
     ItemKind::Entry.key(position, 0)
 }
 
 impl<P: Platform> Body<P> {
-    fn require_directory(&self) -> Result {
+    pub(super) fn require_directory(&self) -> Result {
         self.record.is(FileKind::Directory).then_some(()).ok_or(Error::NotDirectory)
-    }
-
-    /// Looks `name` up in this directory.
-    pub(super) fn search(&self, reader: Reader<'_, P>, name: &[u8]) -> Result<Search> {
-        self.require_directory()?;
-        check_name(name)?;
-        let hash = name_hash(&reader.volume.superblock.hash_seed, name);
-        let mut keys = name_hash_key(hash, 0)..name_hash_key(hash, POSITION_LIMIT - 1);
-        while let Some((key, block)) =
-            self.tree.first(reader, keys.clone(), |item| Ok((item.key, item.block)))?
-        {
-            let position = indexed_position(key);
-            let candidate = self.tree.get(reader, entry_key(position), |item| {
-                Entry::parse(&item, reader.geometry())
-                    .map(|(entry, own)| (own == name).then_some(entry))
-            })?;
-            if let Some(entry) =
-                candidate.ok_or(Error::corrupt(block, "an indexed name has no entry"))?
-            {
-                return Ok(Search { hash, found: Some((position, entry)) });
-            }
-            keys.start = key.next();
-        }
-        Ok(Search { hash, found: None })
     }
 
     /// Whether [`Transaction::set_entry`] can add a name.
@@ -85,11 +47,12 @@ impl<P: Platform> Transaction<'_, P> {
         entry: Option<Entry>,
         now: Timestamp,
     ) -> Result {
-        let Body { tree, record, .. } = directory;
+        let Body { tree, record, hints, .. } = directory;
         match (search.found, entry) {
             (None, None) => {}
             (None, Some(entry)) => {
                 let position = record.next_position;
+                hints.name_added();
                 tree.insert(self, name_hash_key(search.hash, position), &[])?;
                 tree.insert(self, entry_key(position), &[&entry.encode(), name])?;
                 record.next_position += 1;
@@ -170,7 +133,11 @@ impl<P: Platform> Volume<P> {
     ) -> Result<Option<u64>> {
         let body = directory.body.read();
         body.require_directory()?;
-        body.tree.scan(self.reader(directory.view), ItemKind::Entry.keys_from(from), |item| {
+        // A large directory's leaves lie together, in the order that they filled.
+        let ahead =
+            if body.record.blocks > 2 * LISTING_READ_AHEAD { LISTING_READ_AHEAD } else { 0 };
+        let reader = self.reader(directory.view).reading_ahead(ahead);
+        body.tree.scan(reader, ItemKind::Entry.keys_from(from), |item| {
             let (entry, name) = Entry::parse(&item, self.geometry())?;
             item.require(check_name(name).is_ok(), "a name is impossible")?;
             let position = ItemKind::number(item.key);

@@ -5,6 +5,7 @@
 use super::counters::Counter;
 use super::file::Unwritten;
 use super::format::{BlockKind, Field, Header, InodeRecord, ItemKind, Key, FILE_END};
+use super::search::Hints;
 use super::{
     Cost, Error, FileBlock, FileKind, InodeNumber, Lock, LockClass, Platform, Priority, Result,
     Timestamp, Transaction, Tree, View, Volume, BLOCK_BYTES, USER_FLAGS,
@@ -31,6 +32,7 @@ pub(super) struct Body<P: Platform> {
     pub(super) unwritten: Unwritten<P>,
     /// For a directory, the inode that it allocated last.
     pub(super) last_child: InodeNumber,
+    pub(super) hints: Hints,
 }
 
 /// What `stat` shows.
@@ -111,6 +113,7 @@ impl<P: Platform> Inode<P> {
             tree: Tree::default(),
             unwritten: Unwritten::default(),
             last_child: InodeNumber(0),
+            hints: Hints::default(),
         };
         Ok(Self {
             number: InodeNumber(0),

@@ -9,7 +9,7 @@
 //! - `space` and `tree`: the two bitmaps, and the one B+tree.
 //! - `ledger`: orphans, reference counts, and what snapshots hold. A transaction calls up into
 //!   it to copy a block aside.
-//! - `inode`, `directory`, `blob`, `xattr`, `names` and `file`: what system calls need.
+//! - `inode`, `directory`, `search`, `blob`, `xattr`, `names` and `file`: what system calls need.
 //! - `snapshot`, `rollback`, `volume` and `new_volume`: whole volumes.
 //!
 //! The engine has no threads and no clock, and file contents never pass through it. Callers
@@ -36,6 +36,7 @@ mod platform;
 mod range_map;
 mod reader;
 mod rollback;
+mod search;
 mod siphash;
 mod snapshot;
 mod space;

@@ -6,8 +6,8 @@
 //! time. What it checked stays true because the caller excludes other changes to these names.
 
 use super::blob::Blob;
-use super::directory::Search;
 use super::format::{BlockKind, Field, InodeRecord, NodeHeader};
+use super::search::Search;
 use super::xattr::TARGET_KEY;
 use super::{
     Cost, Entry, Error, FileKind, Inode, InodeNumber, Lock, Platform, Priority, Result, Timestamp,

@@ -159,7 +159,7 @@ pub enum LockClass {
     Barrier,
     /// One inode's record, tree and unwritten data.
     Inode,
-    /// The volume-wide trees.
+    /// The volume-wide trees, and the label.
     Ledger,
     /// The inode bitmap.
     InodeAllocator,

@@ -23,6 +23,8 @@ pub enum View {
 pub struct Reader<'v, P: Platform> {
     pub(super) volume: &'v Volume<P>,
     view: View,
+    /// How many blocks to read after a node that is not cached.
+    ahead: u32,
 }
 
 impl<P: Platform> Clone for Reader<'_, P> {
@@ -37,19 +39,19 @@ impl<P: Platform> Volume<P> {
     /// Reads metadata blocks as `view` sees them.
     #[inline]
     pub fn reader(&self, view: View) -> Reader<'_, P> {
-        Reader { volume: self, view }
+        Reader { volume: self, view, ahead: 0 }
     }
 
-    /// Gets a block from the cache, unchecked.
+    /// Gets a block from the cache, unchecked. A miss reads `ahead` more, or more inodes.
     #[inline]
-    pub(super) fn fetch(&self, at: BlockNumber, kind: BlockKind) -> Result<P::Buffer> {
+    pub(super) fn fetch(&self, at: BlockNumber, kind: BlockKind, ahead: u32) -> Result<P::Buffer> {
         let ahead = if kind == BlockKind::Inodes {
             let end = self.geometry().inode_store.start + self.counters.inode_blocks.get();
-            (end - (at + 1)).min(INODE_READ_AHEAD)
+            (end - (at + 1)).min(INODE_READ_AHEAD) as u32
         } else {
-            0
+            ahead
         };
-        self.platform.read(at, ahead as u32)
+        self.platform.read(at, ahead)
     }
 
     /// Checks a locked block's kind, and its checksum if this is its first use.
@@ -81,6 +83,11 @@ impl<'v, P: Platform> Reader<'v, P> {
         self.volume.geometry()
     }
 
+    /// The same reader, for a walk that wants the `blocks` after each node too.
+    pub(super) fn reading_ahead(self, blocks: u64) -> Self {
+        Self { ahead: blocks as u32, ..self }
+    }
+
     /// Calls `inspect` on the block at `at`, which is locked meanwhile.
     ///
     /// A snapshot sees a block's home until the block changes. The copy is recorded before the
@@ -94,7 +101,7 @@ impl<'v, P: Platform> Reader<'v, P> {
     ) -> Result<R> {
         let mut address = at;
         loop {
-            let buffer = self.volume.fetch(address, kind)?;
+            let buffer = self.volume.fetch(address, kind, self.ahead)?;
             let mut block = buffer.lock();
             let header = self.volume.check(&mut block, address, kind)?;
             match self.view {

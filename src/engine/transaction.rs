@@ -177,7 +177,7 @@ impl<'v, P: Platform> Transaction<'v, P> {
         kind: BlockKind,
         change: impl FnOnce(&mut Editor<'_>) -> Result<R>,
     ) -> Result<R> {
-        let buffer = self.volume.fetch(at, kind)?;
+        let buffer = self.volume.fetch(at, kind, 0)?;
         let mut block = buffer.lock();
         let header = self.volume.check(&mut block, at, kind)?;
         if kind.in_snapshots() && self.volume.snapshots_see(header.changed) {

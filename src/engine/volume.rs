@@ -172,6 +172,7 @@ impl<P: Platform> Volume<P> {
 
     /// The volume's label.
     pub fn label(&self) -> Result<Label> {
+        let _ledger = self.ledger.read();
         self.reader(View::Live).read(BlockNumber(0), BlockKind::Superblock, |block| {
             Ok(Superblock::at(block, BODY.start).unwrap_or(self.superblock).label)
         })
@@ -181,6 +182,8 @@ impl<P: Platform> Volume<P> {
     pub fn set_label(&self, label: Label) -> Result {
         let superblock = Superblock { label, ..self.superblock };
         self.transact(Cost::new(Priority::Prepaid, 0, 0, 2), |transaction| {
+            // Each block is zeroed before it is filled, which no reader may see.
+            let _ledger = self.ledger.write();
             [BlockNumber(0), self.geometry().backup_superblock()].into_iter().try_for_each(|at| {
                 let header = Header::new(BlockKind::Superblock, at);
                 transaction.create(&header, |editor| editor.put(BODY.start, &superblock))

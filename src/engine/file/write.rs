@@ -76,7 +76,7 @@ impl<P: Platform> Volume<P> {
         let (stage, priority) = match mapping.target {
             _ if mapping.needs_blocks() => (Stage::Reserved, priority),
             // Preallocation promises that writing works on a full volume.
-            Target::Unwritten(_) => (Stage::Converting, Priority::Removing),
+            Target::Unwritten(_) => (Stage::Converting, Priority::Rearranging),
             _ => return Ok(mapping),
         };
         match body.unwritten.at(mapping.range()).map(|span| span.value) {

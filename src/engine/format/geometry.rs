@@ -104,6 +104,11 @@ fn default_inodes(blocks: u64) -> u64 {
     bytes / bytes_per_inode + blocks / 2048
 }
 
+/// Never larger than ext4's: 32 MiB from 2 GiB to 16 GiB, and 128 MiB from 64 GiB.
+fn default_journal_blocks(blocks: u64) -> u64 {
+    (blocks / 64).min(8192).max(blocks / 512).min(32768)
+}
+
 fn min_journal_blocks(blocks: u64) -> u64 {
     // Larger volumes can have taller trees, and so larger operations.
     (blocks / 32).clamp(MIN_JOURNAL_BLOCKS, 256)
@@ -135,7 +140,7 @@ impl Geometry {
         }
         let inodes = inodes.next_multiple_of(per_block);
         let least = min_journal_blocks(blocks);
-        let journal_blocks = journal_blocks.unwrap_or((blocks / 64).clamp(least, 32768));
+        let journal_blocks = journal_blocks.unwrap_or(default_journal_blocks(blocks).max(least));
         if !(least..=MAX_JOURNAL_BLOCKS).contains(&journal_blocks) {
             return Err(LayoutError::JournalSize { least });
         }

@@ -19,7 +19,9 @@ pub(in crate::engine) struct Reservations {
 
 impl Reservations {
     pub(in crate::engine) fn new(geometry: &Geometry) -> Self {
-        let pool = (geometry.blocks / 512).clamp(32, 4096);
+        // Enough to split a preallocated volume into single blocks, up to ext4's own limit. Whoever
+        // asks for a small journal wants little overhead, and gets a small pool too.
+        let pool = (geometry.blocks / 64).min(geometry.journal.blocks * 3 / 4).clamp(32, 4096);
         Self { available: Counter::new(0), held: Counter::new(0), delayed: Counter::new(0), pool }
     }
 }

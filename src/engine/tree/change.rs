@@ -133,9 +133,10 @@ impl Tree {
         if count < 2 {
             return Err(Error::corrupt(full.block, "a node's sizes are wrong"));
         }
-        // Appending leaves full nodes behind. The last item moves all the same, or keys that
-        // descend towards it would each get a node of their own.
-        let first = if key > node.slot(count - 1).key { count - 1 } else { count / 2 };
+        // Appending, or splitting the last extent over and over, leaves full nodes behind. Some
+        // items move all the same, or descending keys would each get a node of their own.
+        let is_appending = count > 4 && key > node.slot(count - 2).key;
+        let first = if is_appending { count - 2 } else { count / 2 };
         let right = self.new_node(transaction, &node, first..count)?;
         self.edit_node(transaction, full, |left| left.remove(first..count))?;
         Ok((node.slot(first).key, right))

@@ -165,3 +165,18 @@ fn the_name_hash_is_siphash_1_3() {
         assert_ne!(name_hash(&[1; 16], &name), reference.finish());
     }
 }
+
+#[test]
+fn lookups_in_the_order_of_the_listing_leave_the_index_unread() {
+    const NAMES: u32 = 5_000;
+    let volume = directory_of(NAMES);
+    let directory = volume.open("d");
+    let is_found =
+        |index| volume.lookup(&directory, format!("name-{index}").as_bytes()).unwrap().is_some();
+    let cost = volume.cost_of(|| assert!((0..NAMES).all(is_found)));
+    // The index alone has twenty blocks or more.
+    assert!(cost.read < directory.attributes().blocks - 15, "{cost:?}");
+    assert!(!is_found(NAMES) && is_found(7) && is_found(7) && is_found(6));
+    volume.make(&directory, &format!("name-{NAMES}"), FileKind::Fifo);
+    assert!(is_found(NAMES));
+}

@@ -114,12 +114,12 @@ fn a_volume_fills_until_df_shows_nothing_and_then_empties() {
 
 #[test]
 fn preallocated_blocks_can_be_written_on_a_full_volume() {
-    let volume = Fixture::new(16 * MIB);
-    let file = volume.file("f", b"");
-    volume.preallocate(&file, FileBlock(0)..FileBlock(1000)).unwrap();
+    let volume = Fixture::new(100 * MIB);
+    let (file, blocks) = (volume.file("f", b""), 80 * MIB);
+    volume.preallocate(&file, FileBlock(0)..FileBlock(blocks)).unwrap();
     volume.fill(&volume.file("filler", b""));
     for first in [0, 1] {
-        for block in (first..1000).step_by(2) {
+        for block in (first..blocks).step_by(2) {
             volume.write_all_at(&file, block * BLOCK_BYTES, &[5; BLOCK_SIZE]).unwrap();
         }
     }

@@ -67,3 +67,17 @@ fn writers_and_a_snapshots_reader_do_not_disturb_each_other() {
         }
     }
 }
+
+#[test]
+fn the_label_can_be_read_while_it_changes() {
+    let volume = Fixture::new(MIB);
+    let labels = [Label::default(), Label::new(b"other").unwrap()];
+    thread::scope(|scope| {
+        let writer =
+            scope.spawn(|| (0..2000).try_for_each(|round| volume.set_label(labels[round % 2])));
+        while !writer.is_finished() {
+            assert!(labels.contains(&volume.label().unwrap()));
+        }
+        assert_eq!(writer.join().unwrap(), Ok(()));
+    });
+}
