@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests the engine against a model, simulated power cuts and damaged images.
+//!
+//! `machine` does each [`Operation`] to the engine and to the `model`, on a `disk` that records
+//! its writes. `crash` builds the images that a power cut could leave, and `history` says what they
+//! may hold. Workloads come from `generate` and `bounded`, and `run` shrinks those that fail.
+//! `fuzz` damages images.
+
+mod bounded;
+mod crash;
+mod disk;
+mod fsck;
+mod fuzz;
+mod generate;
+mod history;
+mod machine;
+mod model;
+mod observe;
+mod operation;
+mod random;
+mod run;
+
+pub use bounded::{all_moves, check_sequences, common_moves, Move};
+pub use crash::{Sabotage, Tally};
+pub use disk::Setup;
+pub use fuzz::Fuzzer;
+pub use operation::{How, Kind, Operation, Path, Proof};
+pub use run::{Failure, Plan};
