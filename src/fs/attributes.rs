@@ -5,6 +5,7 @@
 use super::{inode::set_times, resize, Exclusive, Inode, Mount};
 use crate::engine::{Change, XattrMode, USER_FLAGS};
 use crate::vfs::{self, errno, AttributeChange, ExtraAttributes, XattrChange, XattrCondition};
+use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
 fn to_change(change: &AttributeChange) -> Change {
@@ -37,7 +38,9 @@ impl vfs::AttributeOperations for Mount {
     }
 
     fn attributes_applied(inode: &Inode) {
-        inode.reconcile_times(&inode.handle().attributes());
+        let attributes = inode.handle().attributes();
+        inode.node().flags.store(attributes.flags, Ordering::Relaxed);
+        inode.reconcile_times(&attributes);
     }
 
     fn sync_metadata(inode: &Inode) -> Result {

@@ -6,6 +6,7 @@ use super::inode::{now, Node};
 use super::{Exclusive, Inode, InodeRef, Mount};
 use crate::engine::{FileKind, NewInode, Place, RenameMode, Timestamp, Xattr};
 use crate::vfs::{self, inode_flags, List, Listing, Metadata, Rename, RenameKind, Template};
+use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
 /// The `chattr` flags that a new inode takes from its directory, as in ext4.
@@ -16,7 +17,7 @@ fn inherited_flags(directory: &Inode, mode: u16) -> u32 {
         Some(FileKind::Regular) => for_files,
         _ => return 0,
     };
-    directory.handle().attributes().flags & mask
+    directory.node().flags.load(Ordering::Relaxed) & mask
 }
 
 /// Gives `create` the engine's form of `template`.
@@ -132,9 +133,12 @@ impl vfs::DirectoryOperations for Mount {
         }?;
         from.0.follow_entries(now);
         to.0.follow_entries(now);
-        inode.follow_names(now);
+        inode.follow_move(now);
         if let Some(target) = target {
-            target.follow_names(now);
+            match rename.kind {
+                RenameKind::Exchange => target.follow_move(now),
+                _ => target.follow_names(now),
+            };
         }
         Ok(())
     }

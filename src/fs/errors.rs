@@ -97,6 +97,7 @@ pub(super) fn to_errno(error: engine::Error) -> Error {
 /// Explains why a mount fails.
 pub(super) fn refuse_mount(log: &vfs::MountLog, error: OpenError) -> Error {
     let number = match error {
+        OpenError::NotSimplefs if log.is_probing() => return EINVAL,
         OpenError::Failed(error) => to_errno(error),
         OpenError::ReadOnlyFeatures(_) => EROFS,
         OpenError::RollbackUnfinished => errno::corrupt(),
@@ -174,22 +175,27 @@ impl SuperBlock {
         self.check(query(&self.volume().engine))
     }
 
-    /// Makes a change. No folio may be locked.
-    ///
-    /// Dirty data reserves space for the worst case, so a full volume gets a second try once that
-    /// has been written.
+    /// Frees what it can of a full volume, within an operation that writes. No folio may be locked.
+    #[cold]
+    pub(super) fn make_room(&self) {
+        // Dirty data reserves space for the worst case.
+        self.write_all_data();
+        self.retry_deletions();
+    }
+
+    /// Makes a change, with a second try if the volume is full. No folio may be locked.
     pub(super) fn change<T>(
         &self,
         mut change: impl FnMut(&Engine) -> engine::Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let mut written = false;
+        let mut made_room = false;
         loop {
             match change(&self.volume().engine) {
-                Err(engine::Error::NoSpace) if !written => self.write_all_data(),
+                Err(engine::Error::NoSpace) if !made_room => self.make_room(),
                 result => return self.check(result),
             }
-            written = true;
+            made_room = true;
         }
     }
 }

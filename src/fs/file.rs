@@ -4,7 +4,7 @@
 
 use super::mapping::{blocks_touching, is_aligned};
 use super::{ioctl, resize, CacheLock, Exclusive, Inode, Mount};
-use crate::vfs::{self, errno, Allocation, DirectWrite, File, Remap, Shared};
+use crate::vfs::{self, errno, Allocation, File, Remap, Shared, WriteLock};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 
@@ -21,8 +21,8 @@ fn lock_shared<'a>(io: &Io<'a>) -> Result<Shared<'a, Mount>> {
 fn begin_write(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<Range<u64>> {
     let range = io.check_write()?;
     if !range.is_empty() {
-        io.mark_modified()?;
-        resize::prepare_write_at(inode, range.start)?;
+        io.mark_modified(WriteLock::Exclusive(inode))?;
+        resize::prepare_write(inode, &range)?;
     }
     Ok(range)
 }
@@ -41,14 +41,14 @@ fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
 
 /// Copies as much into the page cache as there is space for.
 fn write_cached(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<usize> {
-    let (mut total, mut all_data_written) = (0, false);
+    let (mut total, mut made_room) = (0, false);
     while !io.remaining().is_empty() {
         match io.write_cached(inode) {
             Ok(0) => break,
             Ok(written) => total += written,
-            Err(ENOSPC) if !all_data_written => {
-                inode.superblock().write_all_data();
-                all_data_written = true;
+            Err(ENOSPC) if !made_room => {
+                inode.superblock().make_room();
+                made_room = true;
             }
             Err(error) => {
                 abandon_write(inode, &io.remaining());
@@ -70,8 +70,8 @@ fn write_direct_concurrently(io: &mut Io<'_>) -> Result<usize> {
     {
         return Ok(0);
     }
-    io.mark_modified()?;
-    let result = io.write_direct(DirectWrite::Concurrent(&lock));
+    io.mark_modified(WriteLock::Shared(&lock))?;
+    let result = io.write_direct(WriteLock::Shared(&lock));
     drop(lock);
     if result.is_err_and(|error| error != EIOCBQUEUED) && !io.must_not_wait() {
         abandon_write(&inode.lock(), &range);
@@ -88,7 +88,7 @@ fn write_direct_alone(io: &mut Io<'_>) -> Result<usize> {
     inode.wait_for_direct_io();
     let range = begin_write(io, &inode)?;
     let direct = io
-        .write_direct(DirectWrite::Alone(&inode))
+        .write_direct(WriteLock::Exclusive(&inode))
         .inspect_err(|_| abandon_write(&inode, &range))?;
     if io.remaining().is_empty() {
         return Ok(direct);

@@ -9,14 +9,18 @@
 use super::{Exclusive, Handle, Inode, InodeRef, SuperBlock};
 use crate::engine::{self, Attributes, Change, FileKind, InodeNumber, Timestamp};
 use crate::vfs::{self, Metadata, Time, Times};
-use core::sync::atomic::AtomicBool;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 use kernel::prelude::*;
 
 /// The filesystem's part of a VFS inode.
 pub(crate) struct Node {
     handle: Handle,
+    /// A copy of the `chattr` flags, which each creation in a directory needs.
+    pub(super) flags: AtomicU32,
     /// The file was emptied to be rewritten, so closing it starts writeback.
     pub(super) emptied: AtomicBool,
+    /// A truncation ended within a block, and the device may still have the bytes after it.
+    pub(super) cut: AtomicBool,
 }
 
 impl Node {
@@ -35,7 +39,15 @@ impl Node {
             times: times_of(&attributes),
             has_xattrs: attributes.has_xattrs,
         };
-        (Self { handle, emptied: false.into() }, metadata)
+        (
+            Self {
+                handle,
+                flags: attributes.flags.into(),
+                emptied: false.into(),
+                cut: false.into(),
+            },
+            metadata,
+        )
     }
 }
 
@@ -92,6 +104,15 @@ impl SuperBlock {
         self.inode(number.0.into(), || self.load(number))
     }
 
+    /// Goes on with the deletions that found no space. The caller keeps the mount writable.
+    pub(super) fn retry_deletions(&self) {
+        let numbers = core::mem::take(&mut *self.filesystem().undeleted.write());
+        for &number in numbers.iter() {
+            // Eviction deletes it, or lists it again.
+            drop(self.orphan(number));
+        }
+    }
+
     fn load(&self, number: InodeNumber) -> Result<(Node, Metadata)> {
         self.check_readable()?;
         match self.volume().engine.inode(self.filesystem().view(), number) {
@@ -110,6 +131,21 @@ impl SuperBlock {
 impl Inode {
     pub(super) fn handle(&self) -> &Handle {
         &self.node().handle
+    }
+
+    /// Deletes the inode if it has no names. If that fails it stays an orphan, for the next mount.
+    pub(super) fn evict(&self) {
+        let superblock = self.superblock();
+        let (mount, engine) = (superblock.filesystem(), &superblock.volume().engine);
+        if self.links() != 0 || !mount.is_writer() || engine.is_stopped() {
+            // It only returns reservations, and nobody is left to tell of a failure.
+            let _ = engine.release(self.handle());
+            return;
+        }
+        let _unfrozen = superblock.prevent_freezing();
+        if superblock.check(engine.delete(self.handle())) == Err(ENOSPC) {
+            let _ = mount.undeleted.write().push(self.handle().number());
+        }
     }
 
     /// Has `write_inode` run if the engine's times are not the VFS's.
@@ -153,12 +189,18 @@ impl Inode {
         superblock.query(|engine| engine.sync_inode(self.handle(), data_only))
     }
 
-    /// The engine has added, removed or moved one of this inode's names at `time`.
-    pub(super) fn follow_names(&self, time: Timestamp) -> Attributes {
+    /// The engine has moved one of this inode's names at `time`. The inode need not be locked.
+    pub(super) fn follow_move(&self, time: Timestamp) -> Attributes {
         self.set_changed(time.into());
         let attributes = self.handle().attributes();
-        self.set_links(attributes.links);
         self.reconcile_times(&attributes);
+        attributes
+    }
+
+    /// The engine has added or removed one of this locked inode's names at `time`.
+    pub(super) fn follow_names(&self, time: Timestamp) -> Attributes {
+        let attributes = self.follow_move(time);
+        self.set_links(attributes.links);
         attributes
     }
 }

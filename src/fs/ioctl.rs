@@ -143,7 +143,12 @@ fn delete_snapshot(file: &File, argument: usize) -> Result {
     let bytes = copy_in(argument)?;
     let name = SnapshotRecord::decode(&bytes).ok_or(EINVAL)?.name;
     engine::check_snapshot_name(name).or(Err(EINVAL))?;
-    file.while_writable(|| file.inode().superblock().change(|engine| engine.delete_snapshot(name)))
+    let superblock = file.inode().superblock();
+    file.while_writable(|| {
+        superblock.change(|engine| engine.delete_snapshot(name))?;
+        superblock.retry_deletions();
+        Ok(())
+    })
 }
 
 fn next_snapshot(file: &File, argument: usize) -> Result {

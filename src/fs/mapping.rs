@@ -182,6 +182,10 @@ impl vfs::DataOperations for Mount {
         inode.handle().mapping_version()
     }
 
+    fn stored_size(inode: &Inode) -> u64 {
+        inode.handle().attributes().size
+    }
+
     fn complete_write(inode: &Inode, bytes: Range<u64>, checksum: Option<u32>) -> Result {
         inode.superblock().query(|engine| engine.complete_write(inode.handle(), bytes, checksum))
     }

@@ -8,11 +8,14 @@ use super::volume::{Attachment, Volume, Volumes};
 use super::{committer::Committer, options::Options, Inode, InodeRef, SuperBlock};
 use crate::engine::{self, Epoch, InodeNumber, Timestamp, View};
 use crate::vfs::{self, errno, Device, List, Metadata, MountLog, MountRequest, OptionList};
+use crate::vfs::{LockClass, RwLock};
 use kernel::{c_str, prelude::*, str::BStr, str::CString, sync::Arc};
 
 /// The state of a superblock.
 pub(crate) struct Mount {
     kind: Kind,
+    /// Closed and unlinked inodes that there was no space to delete, as can be under a snapshot.
+    pub(super) undeleted: RwLock<List<InodeNumber>>,
     /// Last, as the volume must outlast everything that uses it.
     attachment: Attachment,
 }
@@ -78,6 +81,7 @@ impl Mount {
         let unless_full =
             |result: Result| result.or_else(|e| if e == ENOSPC { Ok(()) } else { Err(e) });
         unless_full(superblock.query(|engine| engine.finish_snapshot_deletion()))?;
+        superblock.filesystem().undeleted.write().truncate(0);
         let mut last = InodeNumber(0);
         while let Some(number) = superblock.query(|engine| engine.next_orphan(last))? {
             last = number;
@@ -145,6 +149,8 @@ impl vfs::MountOperations for Mount {
         if options.snapshot.is_some() && !read_only {
             return Err(refuse_writable_snapshot(log));
         }
+        static CLASS: LockClass = LockClass::new(c_str!("simplefs_undeleted"));
+        let undeleted = RwLock::new(&CLASS, List::default())?;
         let attachment = global.attach(device, read_only, log)?;
         let volume = &attachment.volume;
         let kind = match &options.snapshot {
@@ -163,7 +169,7 @@ impl vfs::MountOperations for Mount {
             seconds: Timestamp::MIN_SECONDS..=Timestamp::MAX_SECONDS,
         };
         let device = volume.device.clone();
-        Ok((Self { kind, attachment }, device, limits))
+        Ok((Self { kind, undeleted, attachment }, device, limits))
     }
 
     fn root(superblock: &SuperBlock, log: &MountLog) -> Result<InodeRef> {
@@ -233,17 +239,7 @@ impl vfs::SuperOperations for Mount {
     }
 
     fn evict(inode: &Inode) {
-        let superblock = inode.superblock();
-        let engine = &superblock.volume().engine;
-        if inode.links() == 0 && superblock.filesystem().is_writer() && !engine.is_stopped() {
-            let _unfrozen = superblock.prevent_freezing();
-            // If this fails the inode stays an orphan, for the next mount to delete.
-            if superblock.check(engine.delete(inode.handle())).is_ok() {
-                return;
-            }
-        }
-        // It only returns reservations, and nobody is left to tell of a failure.
-        let _ = engine.release(inode.handle());
+        inode.evict();
     }
 
     fn sync(superblock: &SuperBlock) -> Result {

@@ -38,6 +38,7 @@ impl engine::Platform for Kernel {
         PIN_LIMIT
     }
 
+    #[inline]
     fn read(&self, block: BlockNumber, ahead: u32) -> Result<vfs::Buffer> {
         self.device.read(block.0, ahead).or(Err(Error::Io))
     }
@@ -70,10 +71,12 @@ impl engine::Platform for Kernel {
 impl engine::Buffer for vfs::Buffer {
     type Guard<'a> = vfs::BufferGuard<'a>;
 
+    #[inline]
     fn number(&self) -> BlockNumber {
         BlockNumber(self.number())
     }
 
+    #[inline]
     fn lock(&self) -> Self::Guard<'_> {
         self.lock()
     }
@@ -146,10 +149,12 @@ impl<T: Send + Sync> engine::Lock<T> for vfs::RwLock<T> {
         Self::new(&LOCK_CLASSES[class as usize], value).or(Err(Error::NoMemory))
     }
 
+    #[inline]
     fn read(&self) -> Self::Shared<'_> {
         self.read()
     }
 
+    #[inline]
     fn write(&self) -> Self::Exclusive<'_> {
         self.write()
     }

@@ -16,28 +16,40 @@ fn tail(size: u64) -> Range<u64> {
     size..size.next_multiple_of(BLOCK_BYTES)
 }
 
-/// Prepares for a write that starts at `start`, which may be after the file's end.
-pub(super) fn prepare_write_at(inode: &Exclusive<'_>, start: u64) -> Result {
+fn zero(inode: &Exclusive<'_>, bytes: Range<u64>) -> Result {
+    match inode.zero(bytes.clone()) {
+        Err(ENOSPC) => inode.superblock().make_room(),
+        result => return result,
+    }
+    inode.zero(bytes)
+}
+
+/// Prepares for a write of `bytes`, which may extend the file.
+pub(super) fn prepare_write(inode: &Exclusive<'_>, bytes: &Range<u64>) -> Result {
     let tail = tail(inode.size());
-    match start {
-        _ if start <= tail.start => Ok(()),
+    // The later blocks of an append can be completed before the first is written.
+    let passes_cut = bytes.end >= tail.end && inode.node().cut.load(Ordering::Relaxed);
+    if bytes.start >= tail.end || passes_cut {
+        prepare_to_grow(inode)
+    } else if bytes.start > tail.start {
         // The write takes the zeros to the device with it.
-        _ if start < tail.end => inode.zero(tail),
-        _ => prepare_to_grow(inode),
+        zero(inode, tail)
+    } else {
+        Ok(())
     }
 }
 
 /// The rest of the last block may hold anything, so it is zeroed before the size passes it.
 fn prepare_to_grow(inode: &Exclusive<'_>) -> Result {
     let tail = tail(inode.size());
-    if tail.is_empty() {
-        return Ok(());
+    if !tail.is_empty() {
+        zero(inode, tail.clone())?;
+        if let Target::Written(_) = inode.mapping_of(blocks_touching(&tail))?.target {
+            inode.write_and_wait(tail)?;
+        }
     }
-    inode.zero(tail.clone())?;
-    match inode.mapping_of(blocks_touching(&tail))?.target {
-        Target::Written(_) => inode.write_and_wait(tail),
-        _ => Ok(()),
-    }
+    inode.node().cut.store(false, Ordering::Relaxed);
+    Ok(())
 }
 
 fn grow(inode: &CacheLock<'_>, size: u64, change: &Change) -> Result {
@@ -64,12 +76,15 @@ pub(super) fn truncate(inode: &Exclusive<'_>, size: u64, change: &Change) -> Res
     if let Err(error) = superblock.change(|engine| engine.set_size(inode.handle(), size, change)) {
         if inode.handle().attributes().size != size {
             inode.set_size(old_size);
+            // The folio that held the new end has been zeroed from there.
+            inode.write_and_drop(size..old_size)?;
         }
         return Err(error);
     }
     if size < old_size {
         // A mapping shows these bytes. Nothing else does, so a full volume may leave them.
-        let _ = inode.zero(tail(size));
+        let _ = zero(inode, tail(size));
+        inode.node().cut.store(!tail(size).is_empty(), Ordering::Relaxed);
         inode.node().emptied.store(size == 0, Ordering::Relaxed);
     }
     Ok(())
@@ -83,10 +98,10 @@ fn erase(inode: &CacheLock<'_>, bytes: &Range<u64>, allocate: bool) -> Result {
     let whole = FileBlock::at_or_after(bytes.start)..FileBlock::containing(end);
     let within_file = |start: u64, end: u64| start.min(size)..end.min(size);
     if whole.is_empty() {
-        return inode.zero(within_file(bytes.start, end));
+        return zero(inode, within_file(bytes.start, end));
     }
-    inode.zero(within_file(bytes.start, whole.start.offset()))?;
-    inode.zero(within_file(whole.end.offset(), end))?;
+    zero(inode, within_file(bytes.start, whole.start.offset()))?;
+    zero(inode, within_file(whole.end.offset(), end))?;
     inode.write_and_drop(whole.start.offset()..whole.end.offset())?;
     inode.superblock().change(|engine| match allocate {
         true => engine.zero(inode.handle(), whole.clone()),

@@ -169,6 +169,7 @@ impl<F: Operations> Table<F> {
         // SAFETY: By the callback contract the arguments are valid and the inode is locked.
         status((|| unsafe {
             let inode = Inode::<F>::from_raw((*dentry).d_inode).assume_locked();
+            inode.check_mutable()?;
             to_result(c::setattr_prepare(idmap, dentry, request))?;
             let mut change = Self::requested_change(idmap, &inode, &*request);
             if let Some(mode) = change.mode {

@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Metadata blocks in the device's cache, as `buffer_head`s that are never marked dirty.
+//!
+//! An operation touches a dozen blocks, so finding, locking and releasing one that was used
+//! recently takes four atomic instructions and no call.
 
 use super::{
     c,
@@ -10,19 +13,60 @@ use super::{
 use core::{
     marker::PhantomData,
     ops::{Deref, DerefMut},
-    ptr::NonNull,
+    ptr::{self, NonNull},
+    sync::atomic::{fence, AtomicPtr, AtomicUsize, Ordering},
 };
 use kernel::prelude::*;
 
-/// How many bits of `b_state` are lent to the filesystem.
-const FLAG_BITS: usize = 3;
+// The bits of `b_state` that are a filesystem's to use.
+const FLAGS_SHIFT: usize = c::BH_PrivateStart;
+const FLAGS: usize = 0b111 << FLAGS_SHIFT;
+/// Guards the contents. `BH_Lock` is left to I/O, as releasing it always looks for waiters.
+const LOCKED: usize = 1 << (FLAGS_SHIFT + 3);
+/// Only ever set together with [`LOCKED`]. Whoever clears it wakes those who wait for it.
+const CONTENDED_BIT: usize = FLAGS_SHIFT + 4;
+const CONTENDED: usize = 1 << CONTENDED_BIT;
+
+/// Buffers of any device that were dropped recently. Each slot is null, or owns one count.
+///
+/// A dropped reference moves in and a lookup moves it out again, so neither changes the count.
+static RECENT: [AtomicPtr<c::buffer_head>; 512] = [const { AtomicPtr::new(ptr::null_mut()) }; 512];
+
+#[inline]
+fn recent_slot(block: u64) -> &'static AtomicPtr<c::buffer_head> {
+    // Regions tend to start at round numbers, which must not share a slot.
+    let hash = block.wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    &RECENT[(hash >> (u64::BITS - RECENT.len().ilog2())) as usize]
+}
+
+/// Puts `buffer` in `slot`, and releases what was there.
+///
+/// # Safety
+///
+/// `buffer` must be null, or a count that the caller gives up.
+#[inline]
+unsafe fn replace_recent(slot: &AtomicPtr<c::buffer_head>, buffer: *mut c::buffer_head) {
+    let old = slot.swap(buffer, Ordering::AcqRel);
+    if !old.is_null() {
+        // SAFETY: The swap gave us the slot's count.
+        unsafe { c::put_bh(old) };
+    }
+}
+
+/// Lets the page cache have the recently used buffers back.
+pub(super) fn release_recent() {
+    for slot in RECENT.iter().filter(|slot| !slot.load(Ordering::Relaxed).is_null()) {
+        // SAFETY: Null is allowed.
+        unsafe { replace_recent(slot, ptr::null_mut()) };
+    }
+}
 
 /// A counted reference to a cached block.
 ///
 /// # Invariants
 ///
 /// It owns one count of a `buffer_head` of [`BLOCK_SIZE`] bytes. The count keeps the folio from
-/// being freed or migrated.
+/// being freed or migrated. Outside this file, the block has been read or zeroed.
 pub(crate) struct Buffer(NonNull<c::buffer_head>);
 
 // SAFETY: The count is atomic, and any task may drop it.
@@ -31,19 +75,39 @@ unsafe impl Send for Buffer {}
 unsafe impl Sync for Buffer {}
 
 impl Device {
-    fn buffer(&self, block: u64, flags: c::gfp_t) -> Option<Buffer> {
+    #[inline]
+    fn buffer(&self, block: u64) -> Result<Buffer> {
+        if let Some(recent) =
+            NonNull::new(recent_slot(block).swap(ptr::null_mut(), Ordering::AcqRel))
+        {
+            let raw = recent.as_ptr();
+            // SAFETY: The swap gave us the slot's count.
+            unsafe {
+                if (*raw).b_blocknr == block && (*raw).b_bdev == self.raw {
+                    return Ok(Buffer(recent));
+                }
+                // It must not go back: its device may be discarding its cache at this moment.
+                c::put_bh(raw);
+            }
+        }
+        self.find_buffer(block, c::__GFP_NOFAIL).ok_or(EIO)
+    }
+
+    /// The memory is not movable, because the filesystem may hold a buffer for a long time.
+    fn find_buffer(&self, block: u64, flags: c::gfp_t) -> Option<Buffer> {
         if block >> 48 != 0 {
             return None;
         }
-        let flags = c::GFP_NOFS | c::__GFP_MOVABLE | flags;
         // SAFETY: The device is open with this block size. A block beyond its end gives null.
-        NonNull::new(unsafe { c::bdev_getblk(self.raw, block, BLOCK_SIZE as u32, flags) })
-            .map(Buffer)
+        let raw =
+            unsafe { c::bdev_getblk(self.raw, block, BLOCK_SIZE as u32, c::GFP_NOFS | flags) };
+        NonNull::new(raw).map(Buffer)
     }
 
     /// Returns a block from the cache. A miss reads it, and starts to read `ahead` more.
+    #[inline]
     pub(crate) fn read(&self, block: u64, ahead: u32) -> Result<Buffer> {
-        let buffer = self.buffer(block, c::__GFP_NOFAIL).ok_or(EIO)?;
+        let buffer = self.buffer(block)?;
         if !buffer.is_current() {
             self.fill(&buffer, ahead)?;
         }
@@ -52,49 +116,37 @@ impl Device {
 
     #[cold]
     fn fill(&self, buffer: &Buffer, ahead: u32) -> Result {
-        plugged(|| {
-            if !self.start_read(buffer.lock(), c::REQ_PRIO) {
+        // SAFETY: Each buffer is counted, of this device, and locked before it is read.
+        plugged(|| unsafe {
+            c::lock_buffer(buffer.raw());
+            if !buffer.start_read(c::REQ_PRIO) {
                 return;
             }
             let following = (buffer.number() + 1..self.blocks()).take(ahead as usize);
-            for next in following.map_while(|block| self.buffer(block, c::__GFP_NOWARN)) {
-                if let Some(guard) = next.try_lock() {
-                    self.start_read(guard, c::REQ_RAHEAD);
+            for next in following.map_while(|block| self.find_buffer(block, c::__GFP_NOWARN)) {
+                if !next.is_current() && c::trylock_buffer(next.raw()) != 0 {
+                    next.start_read(c::REQ_RAHEAD);
                 }
             }
         });
         // SAFETY: The buffer is counted.
-        unsafe { c::wait_on_buffer(buffer.0.as_ptr()) };
+        unsafe { c::wait_on_buffer(buffer.raw()) };
         buffer.is_current().then_some(()).ok_or(EIO)
-    }
-
-    /// Returns whether the buffer, which must be one of this device's, needed reading.
-    fn start_read(&self, mut guard: BufferGuard<'_>, flags: c::blk_opf_t) -> bool {
-        let raw = guard.raw();
-        // SAFETY: The buffer is counted. It is unmapped if the device has shrunk.
-        if guard.buffer.is_current() || unsafe { c::buffer_mapped(raw) } == 0 {
-            return false;
-        }
-        guard.set_notes(0, 0);
-        core::mem::forget(guard);
-        // SAFETY: The buffer is locked and mapped. The read takes a count, and unlocks it.
-        unsafe { c::__bh_read(raw, c::REQ_META | flags, false) };
-        true
     }
 
     /// Returns a block from the cache, filled with zeros and without reading it.
     pub(crate) fn zeroed(&self, block: u64) -> Result<Buffer> {
-        let buffer = self.buffer(block, c::__GFP_NOFAIL).ok_or(EIO)?;
-        let mut guard = buffer.lock();
-        // SAFETY: The buffer is locked, and has this many bytes.
+        let buffer = self.buffer(block)?;
+        // SAFETY: The buffer is counted, and has this many bytes. `BH_Lock` waits for a read in
+        // flight and holds off another, and the guard excludes whoever has the old contents.
         unsafe {
-            (*guard.raw()).b_data.write_bytes(0, BLOCK_SIZE);
-            if !buffer.is_current() {
-                guard.set_notes(0, 0);
-                c::set_buffer_uptodate(guard.raw());
-            }
+            c::lock_buffer(buffer.raw());
+            let guard = buffer.lock();
+            (*buffer.raw()).b_data.write_bytes(0, BLOCK_SIZE);
+            drop(guard);
+            c::set_buffer_uptodate(buffer.raw());
+            c::unlock_buffer(buffer.raw());
         }
-        drop(guard);
         Ok(buffer)
     }
 
@@ -103,10 +155,10 @@ impl Device {
         let mut batch = Batch::new(self, c::REQ_OP_WRITE | c::REQ_META);
         plugged(|| {
             for (index, buffer) in buffers.iter().enumerate() {
-                // SAFETY: The buffer is counted until the batch is finished. The device only reads it.
+                // SAFETY: The buffer is counted until the batch is finished, and is only read.
                 unsafe {
-                    batch.add(buffer.number(), (*buffer.0.as_ptr()).b_data, buffers.len() - index);
-                }
+                    batch.add(buffer.number(), (*buffer.raw()).b_data, buffers.len() - index)
+                };
             }
             batch.finish()
         })
@@ -114,43 +166,106 @@ impl Device {
 }
 
 impl Buffer {
-    /// The block's address.
-    pub(crate) fn number(&self) -> u64 {
-        // SAFETY: The buffer is counted, and its address does not change.
-        unsafe { (*self.0.as_ptr()).b_blocknr }
+    #[inline]
+    fn raw(&self) -> *mut c::buffer_head {
+        self.0.as_ptr()
     }
 
+    #[inline]
+    fn state(&self) -> &AtomicUsize {
+        // SAFETY: The buffer is counted, and C too changes the state only atomically.
+        unsafe { AtomicUsize::from_ptr(&raw mut (*self.raw()).b_state) }
+    }
+
+    /// The block's address.
+    #[inline]
+    pub(crate) fn number(&self) -> u64 {
+        // SAFETY: The buffer is counted, and its address does not change.
+        unsafe { (*self.raw()).b_blocknr }
+    }
+
+    #[inline]
     fn is_current(&self) -> bool {
-        // SAFETY: The buffer is counted.
-        unsafe { c::buffer_uptodate(self.0.as_ptr()) != 0 }
+        self.state().load(Ordering::Acquire) & (1 << c::BH_Uptodate) != 0
+    }
+
+    /// Returns whether the block needed reading.
+    ///
+    /// # Safety
+    ///
+    /// The device must be open. The caller must hold `BH_Lock`, and gives it up.
+    unsafe fn start_read(&self, flags: c::blk_opf_t) -> bool {
+        // SAFETY: By the requirements. A buffer is unmapped if the device has shrunk. The read
+        // takes a count of its own, and ends by unlocking.
+        unsafe {
+            let needed = !self.is_current() && c::buffer_mapped(self.raw()) != 0;
+            if needed {
+                c::__bh_read(self.raw(), c::REQ_META | flags, false);
+            } else {
+                c::unlock_buffer(self.raw());
+            }
+            needed
+        }
     }
 
     /// Waits for exclusive access.
+    #[inline]
     pub(crate) fn lock(&self) -> BufferGuard<'_> {
-        // SAFETY: The buffer is counted.
-        unsafe { c::lock_buffer(self.0.as_ptr()) };
-        BufferGuard { buffer: self, _this_task: PhantomData }
+        let mut state = self.state().fetch_or(LOCKED, Ordering::Acquire);
+        if state & LOCKED != 0 {
+            state = self.lock_contended();
+        }
+        BufferGuard { buffer: self, flags: state & FLAGS, _this_task: PhantomData }
     }
 
-    fn try_lock(&self) -> Option<BufferGuard<'_>> {
+    /// Returns the state as it was when the lock was won.
+    #[cold]
+    fn lock_contended(&self) -> usize {
+        // The lock is held for much less time than it takes to sleep.
+        let mut spins = 0..1000;
+        loop {
+            while self.state().load(Ordering::Relaxed) & LOCKED != 0 && spins.next().is_some() {
+                core::hint::spin_loop();
+            }
+            let bits = if spins.is_empty() { LOCKED | CONTENDED } else { LOCKED };
+            let state = self.state().fetch_or(bits, Ordering::Acquire);
+            if state & LOCKED == 0 {
+                return state;
+            }
+            if spins.is_empty() {
+                // SAFETY: The buffer is counted.
+                unsafe {
+                    c::wait_on_bit(
+                        self.state().as_ptr(),
+                        CONTENDED_BIT as _,
+                        c::TASK_UNINTERRUPTIBLE,
+                    )
+                };
+            }
+        }
+    }
+
+    #[cold]
+    fn wake_waiters(&self) {
+        fence(Ordering::SeqCst);
         // SAFETY: The buffer is counted.
-        let locked = unsafe { c::trylock_buffer(self.0.as_ptr()) != 0 };
-        locked.then(|| BufferGuard { buffer: self, _this_task: PhantomData })
+        unsafe { c::wake_up_bit(self.state().as_ptr().cast(), CONTENDED_BIT as _) };
     }
 }
 
 impl Clone for Buffer {
     fn clone(&self) -> Self {
         // SAFETY: The buffer is counted.
-        unsafe { c::get_bh(self.0.as_ptr()) };
+        unsafe { c::get_bh(self.raw()) };
         Self(self.0)
     }
 }
 
 impl Drop for Buffer {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: By the invariants the count is ours.
-        unsafe { c::put_bh(self.0.as_ptr()) };
+        unsafe { replace_recent(recent_slot(self.number()), self.raw()) };
     }
 }
 
@@ -159,57 +274,53 @@ impl Drop for Buffer {
 /// As for every filesystem, a program that writes to the mounted device bypasses this lock.
 pub(crate) struct BufferGuard<'a> {
     buffer: &'a Buffer,
+    /// Stored by the same instruction that unlocks.
+    flags: usize,
     _this_task: PhantomData<*mut ()>,
 }
 
 impl BufferGuard<'_> {
-    fn raw(&self) -> *mut c::buffer_head {
-        self.buffer.0.as_ptr()
-    }
-
-    /// The word and the three flags last stored. Reading the block from the device clears them.
+    /// The word and the three flags last stored. They are zero when a block enters the cache.
+    #[inline]
     pub(crate) fn notes(&self) -> (u64, u8) {
-        // SAFETY: The buffer is counted. `b_private` and the private bits are its user's, and
-        // change only under its lock.
-        let (word, state) = unsafe {
-            ((*self.raw()).b_private, (&raw const (*self.raw()).b_state).read_volatile())
-        };
-        (word as u64, (state >> c::BH_PrivateStart) as u8 & ((1 << FLAG_BITS) - 1))
+        // SAFETY: The buffer is counted. `b_private` is its user's, and changes only under the lock.
+        (unsafe { (*self.buffer.raw()).b_private } as u64, (self.flags >> FLAGS_SHIFT) as u8)
     }
 
     /// Stores a word and three flags with the block.
+    #[inline]
     pub(crate) fn set_notes(&mut self, word: u64, flags: u8) {
-        let different = self.notes().1 ^ flags;
-        // SAFETY: As in `notes`. Other bits of the state change without the lock, so these are
-        // changed atomically.
-        unsafe {
-            (*self.raw()).b_private = word as *mut _;
-            for bit in (0..FLAG_BITS).filter(|bit| different & (1 << bit) != 0) {
-                c::change_bit((c::BH_PrivateStart + bit) as _, &raw mut (*self.raw()).b_state);
-            }
-        }
+        // SAFETY: As in `notes`.
+        unsafe { (*self.buffer.raw()).b_private = word as *mut _ };
+        self.flags = (usize::from(flags) << FLAGS_SHIFT) & FLAGS;
     }
 }
 
 impl Deref for BufferGuard<'_> {
     type Target = [u8; BLOCK_SIZE];
 
+    #[inline]
     fn deref(&self) -> &Self::Target {
-        // SAFETY: The buffer is locked, and only buffers that were read or zeroed are handed out.
-        unsafe { &*(*self.raw()).b_data.cast() }
+        // SAFETY: The buffer is locked, and no read is started once it has been read or zeroed.
+        unsafe { &*(*self.buffer.raw()).b_data.cast() }
     }
 }
 
 impl DerefMut for BufferGuard<'_> {
+    #[inline]
     fn deref_mut(&mut self) -> &mut Self::Target {
         // SAFETY: As in `deref`.
-        unsafe { &mut *(*self.raw()).b_data.cast() }
+        unsafe { &mut *(*self.buffer.raw()).b_data.cast() }
     }
 }
 
 impl Drop for BufferGuard<'_> {
+    #[inline]
     fn drop(&mut self) {
-        // SAFETY: We hold the lock.
-        unsafe { c::unlock_buffer(self.raw()) };
+        let unlock = |state| Some((state & !(FLAGS | LOCKED | CONTENDED)) | self.flags);
+        let before = self.buffer.state().fetch_update(Ordering::Release, Ordering::Relaxed, unlock);
+        if before.is_ok_and(|state| state & CONTENDED != 0) {
+            self.buffer.wake_waiters();
+        }
     }
 }

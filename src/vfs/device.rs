@@ -5,7 +5,7 @@
 //! The kernel's `fs_holder_ops` take the holder for a superblock. Here the holder is the claim
 //! itself, and it passes the block layer's requests to the superblock that has the device's number.
 
-use super::{c, LockClass, RwLock, BLOCK_SIZE};
+use super::{buffer, c, LockClass, RwLock, BLOCK_SIZE};
 use core::{ops::Range, ptr};
 use kernel::{
     c_str,
@@ -70,6 +70,7 @@ impl Device {
     }
 
     fn discard_cache(&self) {
+        buffer::release_recent();
         // SAFETY: The device is open. A buffer that is still in use keeps its folio.
         unsafe {
             let mapping = (*self.file).f_mapping;

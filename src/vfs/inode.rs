@@ -117,6 +117,12 @@ impl<F: FileSystem> Inode<F> {
         self.file_type() == c::S_IFREG
     }
 
+    /// The VFS tests this when a file is opened, but not for one that is open already.
+    pub(super) fn check_mutable(&self) -> Result {
+        // SAFETY: The inode is alive.
+        (unsafe { (*self.raw()).i_flags } & c::S_IMMUTABLE == 0).then_some(()).ok_or(EPERM)
+    }
+
     /// The number of names.
     pub(crate) fn links(&self) -> u32 {
         // SAFETY: The inode is alive.
@@ -224,14 +230,24 @@ impl<F: FileSystem> Drop for Exclusive<'_, F> {
 /// Proof that this task holds `i_rwsem` for reading.
 pub(crate) struct Shared<'a, F: FileSystem>(&'a Inode<F>, PhantomData<*mut ()>);
 
-impl<F: FileSystem> Drop for Shared<'_, F> {
-    fn drop(&mut self) {
-        // SAFETY: This task holds it for reading.
-        unsafe { c::inode_unlock_shared(self.0.raw()) };
+impl<F: FileSystem> Deref for Shared<'_, F> {
+    type Target = Inode<F>;
+
+    fn deref(&self) -> &Inode<F> {
+        self.0
     }
 }
 
-/// A counted reference to an inode. It must not outlive the operation that obtained it.
+impl<F: FileSystem> Drop for Shared<'_, F> {
+    fn drop(&mut self) {
+        // SAFETY: This task holds it for reading.
+        unsafe { c::inode_unlock_shared(self.raw()) };
+    }
+}
+
+/// A counted reference to an inode.
+///
+/// It is not `Send`, so no filesystem state can hold it, and it ends with the operation that got it.
 ///
 /// # Invariants
 ///

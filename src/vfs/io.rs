@@ -20,12 +20,12 @@ pub(crate) struct Io<'a, F: FileSystem> {
     inode: &'a Inode<F>,
 }
 
-/// The lock under which a direct write runs.
-pub(crate) enum DirectWrite<'a, F: FileSystem> {
-    /// Beside other direct I/O, and in the background if the caller asked for that.
-    Concurrent(&'a Shared<'a, F>),
-    /// To its end before the call returns. Only such a write may extend the file.
-    Alone(&'a Exclusive<'a, F>),
+/// The lock under which a write runs.
+pub(crate) enum WriteLock<'a, F: FileSystem> {
+    /// A direct write runs beside other direct I/O, in the background if the caller asked for that.
+    Shared(&'a Shared<'a, F>),
+    /// A direct write ends before the call returns. Only such a write may extend the file.
+    Exclusive(&'a Exclusive<'a, F>),
 }
 
 impl<'a, F: Operations> Io<'a, F> {
@@ -40,6 +40,14 @@ impl<'a, F: Operations> Io<'a, F> {
 
     fn request(&self) -> Result<*mut c::kiocb> {
         (!self.request.is_null()).then_some(self.request).ok_or(EIOCBQUEUED)
+    }
+
+    /// The request, if `locked` is its own inode.
+    fn request_under(&self, locked: &Inode<F>) -> Result<*mut c::kiocb> {
+        if !ptr::eq(locked, self.inode) {
+            return Err(EINVAL);
+        }
+        self.request()
     }
 
     fn has_flag(&self, flag: c_int) -> bool {
@@ -78,14 +86,15 @@ impl<'a, F: Operations> Io<'a, F> {
     }
 
     /// Reads from the device. The lock keeps the blocks from being freed.
-    pub(crate) fn read_direct(&mut self, _lock: &Shared<'_, F>) -> Result<usize> {
+    pub(crate) fn read_direct(&mut self, lock: &Shared<'_, F>) -> Result<usize> {
         // SAFETY: By the invariants.
         unsafe { c::file_accessed((*self.request()?).ki_filp) };
-        self.run_direct(ptr::null(), 0)
+        self.run_direct(lock, ptr::null(), 0)
     }
 
     /// Applies `O_APPEND` and the limits on size, which may shorten the write. Needs `i_rwsem`.
     pub(crate) fn check_write(&mut self) -> Result<Range<u64>> {
+        self.inode.check_mutable()?;
         // SAFETY: By the invariants.
         let count = to_count(unsafe { c::generic_write_checks(self.request()?, self.memory) })?;
         Ok(if count == 0 { 0..0 } else { self.remaining() })
@@ -98,14 +107,19 @@ impl<'a, F: Operations> Io<'a, F> {
     }
 
     /// Updates the times, and removes set-user-ID bits and file capabilities.
-    pub(crate) fn mark_modified(&mut self) -> Result {
-        // SAFETY: By the invariants.
-        to_result(unsafe { c::kiocb_modified(self.request()?) })
+    pub(crate) fn mark_modified(&mut self, lock: WriteLock<'_, F>) -> Result {
+        let request = match lock {
+            WriteLock::Shared(_) if self.may_remove_privileges() => Err(EINVAL),
+            WriteLock::Shared(lock) => self.request_under(lock),
+            WriteLock::Exclusive(lock) => self.request_under(lock),
+        }?;
+        // SAFETY: By the invariants. If this calls `setattr`, we hold the exclusive lock.
+        to_result(unsafe { c::kiocb_modified(request) })
     }
 
     /// Writes to the page cache, and extends the file if need be.
-    pub(crate) fn write_cached(&mut self, _lock: &Exclusive<'_, F>) -> Result<usize> {
-        let (request, operations) = (self.request()?, iomap::Table::<F>::MAP);
+    pub(crate) fn write_cached(&mut self, lock: &Exclusive<'_, F>) -> Result<usize> {
+        let (request, operations) = (self.request_under(lock)?, iomap::Table::<F>::MAP);
         // SAFETY: By the invariants, and the inode is locked.
         to_count(unsafe {
             c::iomap_file_buffered_write(request, self.memory, operations, ptr::null_mut())
@@ -119,11 +133,11 @@ impl<'a, F: Operations> Io<'a, F> {
     }
 
     /// Writes to the device. What remains after a success must go through the page cache.
-    pub(crate) fn write_direct(&mut self, how: DirectWrite<'_, F>) -> Result<usize> {
-        let result = match how {
-            DirectWrite::Concurrent(_lock) => self.run_direct(Table::<F>::WITHIN_FILE, 0),
-            DirectWrite::Alone(_lock) => {
-                self.run_direct(Table::<F>::EXTENDING, c::IOMAP_DIO_FORCE_WAIT)
+    pub(crate) fn write_direct(&mut self, lock: WriteLock<'_, F>) -> Result<usize> {
+        let result = match lock {
+            WriteLock::Shared(lock) => self.run_direct(lock, Table::<F>::WITHIN_FILE, 0),
+            WriteLock::Exclusive(lock) => {
+                self.run_direct(lock, Table::<F>::EXTENDING, c::IOMAP_DIO_FORCE_WAIT)
             }
         };
         if result == Err(ENOTBLK) {
@@ -145,8 +159,13 @@ impl<'a, F: Operations> Io<'a, F> {
         })
     }
 
-    fn run_direct(&mut self, completion: *const c::iomap_dio_ops, flags: u32) -> Result<usize> {
-        let (request, operations) = (self.request()?, iomap::Table::<F>::MAP);
+    fn run_direct(
+        &mut self,
+        locked: &Inode<F>,
+        completion: *const c::iomap_dio_ops,
+        flags: u32,
+    ) -> Result<usize> {
+        let (request, operations) = (self.request_under(locked)?, iomap::Table::<F>::MAP);
         // SAFETY: By the invariants, and our callers have `i_rwsem`.
         let result = to_count(unsafe {
             c::iomap_dio_rw(request, self.memory, operations, completion, flags, ptr::null_mut(), 0)
@@ -187,7 +206,7 @@ impl<F: Operations> Table<F> {
             // Unreadable memory cut the write short, within a block that has nothing else in it.
             return EFAULT.to_errno();
         }
-        if flags & (c::IOMAP_DIO_UNWRITTEN | c::IOMAP_DIO_COW) != 0 || end > inode.size() {
+        if flags & (c::IOMAP_DIO_UNWRITTEN | c::IOMAP_DIO_COW) != 0 || end > F::stored_size(inode) {
             if let Err(error) = F::complete_write(inode, start..end, None) {
                 return error.to_errno();
             }

@@ -14,8 +14,11 @@ pub(crate) trait DataOperations: FileSystem {
     /// A number that changes whenever an [`Extent`] given out earlier may have become wrong.
     fn mapping_version(inode: &Inode<Self>) -> u64;
 
+    /// The size that the file would have after a crash, were all completed writes durable.
+    fn stored_size(inode: &Inode<Self>) -> u64;
+
     /// The device has `range`, which was mapped as [`Backing::Unwritten`] or
-    /// [`Backing::Replacement`], or ends after the file's end.
+    /// [`Backing::Replacement`], or ends after the stored size.
     ///
     /// `checksum` is the CRC32C, from all ones, of the whole blocks exactly as they were written.
     /// It is given for a small write that somebody is waiting for, if it can be known.
@@ -59,7 +62,7 @@ pub(crate) enum Backing {
     Hole,
     /// Only the page cache.
     Delayed,
-    /// Blocks that hold the data. A write to them within the file needs no completion.
+    /// Blocks that hold the data. Writeback to them is not completed.
     Written(u64),
     /// Blocks that count as zeros until a write to them is completed.
     Unwritten(u64),

@@ -5,7 +5,6 @@
 use super::c;
 use core::{
     cell::UnsafeCell,
-    marker::PhantomData,
     mem::MaybeUninit,
     ops::{Deref, DerefMut},
 };
@@ -28,22 +27,36 @@ impl LockClass {
 }
 
 /// Keeps the task's allocations from calling back into any filesystem.
+///
+/// This is `memalloc_nofs_save` and its restore, with one call between them instead of two.
+///
+/// # Invariants
+///
+/// `flags` is that field of the current task, which only the task itself changes.
 pub(super) struct NoReclaim {
-    saved: u32,
-    _this_task: PhantomData<*mut ()>,
+    flags: *mut u32,
+    /// The flag, unless an outer scope had set it.
+    added: u32,
 }
 
 impl NoReclaim {
+    #[inline]
     pub(super) fn enter() -> Self {
-        // SAFETY: It only sets a flag of the calling task.
-        Self { saved: unsafe { c::memalloc_nofs_save() }, _this_task: PhantomData }
+        // SAFETY: The current task is alive, and may change its own flags.
+        unsafe {
+            let flags = &raw mut (*c::rust_current().cast::<c::task_struct>()).flags;
+            let added = !*flags & c::PF_MEMALLOC_NOFS;
+            *flags |= added;
+            Self { flags, added }
+        }
     }
 }
 
 impl Drop for NoReclaim {
+    #[inline]
     fn drop(&mut self) {
-        // SAFETY: `saved` came from this task's `memalloc_nofs_save`.
-        unsafe { c::memalloc_nofs_restore(self.saved) };
+        // SAFETY: By the invariants. The raw pointer has kept `self` in its task.
+        unsafe { *self.flags &= !self.added };
     }
 }
 
@@ -77,6 +90,7 @@ impl<T> RwLock<T> {
     }
 
     /// Waits for shared access.
+    #[inline]
     pub(crate) fn read(&self) -> ReadGuard<'_, T> {
         // SAFETY: By the invariants.
         unsafe { c::down_read(self.0.semaphore.get()) };
@@ -84,6 +98,7 @@ impl<T> RwLock<T> {
     }
 
     /// Waits for exclusive access.
+    #[inline]
     pub(crate) fn write(&self) -> WriteGuard<'_, T> {
         // SAFETY: By the invariants.
         unsafe { c::down_write(self.0.semaphore.get()) };
@@ -107,6 +122,7 @@ impl<T> Deref for ReadGuard<'_, T> {
 }
 
 impl<T> Drop for ReadGuard<'_, T> {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: This task holds it for reading.
         unsafe { c::up_read(self.lock.semaphore.get()) };
@@ -136,6 +152,7 @@ impl<T> DerefMut for WriteGuard<'_, T> {
 }
 
 impl<T> Drop for WriteGuard<'_, T> {
+    #[inline]
     fn drop(&mut self) {
         // SAFETY: This task holds it for writing.
         unsafe { c::up_write(self.lock.semaphore.get()) };

@@ -45,7 +45,7 @@ pub(crate) use directory::{DirectoryOperations, Listing, Rename, RenameKind};
 pub(crate) use file::{Allocation, File, FileOperations, Remap};
 pub(crate) use inode::{Exclusive, Inode, InodeRef, Metadata, Shared, Time, Times};
 pub(crate) use inode_cache::Template;
-pub(crate) use io::{DirectWrite, Io};
+pub(crate) use io::{Io, WriteLock};
 pub(crate) use iomap::{Backing, DataOperations, Extent, Intent};
 pub(crate) use list::List;
 pub(crate) use lock::{LockClass, ReadGuard, RwLock, WriteGuard};

@@ -85,6 +85,12 @@ pub(crate) struct Limits {
 pub(crate) struct MountLog(*mut c::fs_context);
 
 impl MountLog {
+    /// Whether the caller is trying one filesystem after another, and expects most to refuse.
+    pub(crate) fn is_probing(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { (*self.0).sb_flags as usize & c::SB_SILENT != 0 }
+    }
+
     /// Sends `message` to the mounting program and the kernel's log, and returns `error`.
     pub(crate) fn fail(&self, error: Error, message: fmt::Arguments<'_>) -> Error {
         // SAFETY: By the invariants. The source is null or a string.

@@ -174,7 +174,7 @@ impl<F: Operations> Table<F> {
         unsafe {
             let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
             let inode = File::<F>::from_raw(file).inode();
-            if (*inode.raw()).i_flags & c::S_IMMUTABLE != 0 {
+            if inode.check_mutable().is_err() {
                 return c::VM_FAULT_SIGBUS;
             }
             let attempt = || {

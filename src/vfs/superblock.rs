@@ -3,8 +3,8 @@
 //! A mounted filesystem, and the operations on it as a whole.
 
 use super::{
-    c, inode_cache, system::status, writeback::Completions, Device, FileSystem, Inode, Metadata,
-    Operations, Worker, BLOCK_SIZE,
+    buffer, c, inode_cache, system::status, writeback::Completions, Device, FileSystem, Inode,
+    Metadata, Operations, Worker, BLOCK_SIZE,
 };
 use core::{marker::PhantomData, mem::zeroed};
 use kernel::{
@@ -246,12 +246,13 @@ impl<F: Operations> Table<F> {
         status(superblock.filesystem().show_options(&mut OptionList(file)))
     }
 
+    /// Never zero, so that `free_cached` gets to release the recently used buffers.
     unsafe extern "C" fn count_cached(
         raw: *mut c::super_block,
         _: *mut c::shrink_control,
     ) -> c_long {
         // SAFETY: The shrinker calls only between the end of the mount and `kill_sb`.
-        unsafe { SuperBlock::<F>::from_raw(raw) }.filesystem().reclaimable() as c_long
+        unsafe { SuperBlock::<F>::from_raw(raw) }.filesystem().reclaimable().max(1) as c_long
     }
 
     unsafe extern "C" fn free_cached(
@@ -260,6 +261,7 @@ impl<F: Operations> Table<F> {
     ) -> c_long {
         // SAFETY: The shrinker calls only between the end of the mount and `kill_sb`.
         unsafe { SuperBlock::<F>::from_raw(raw) }.filesystem().reclaim();
+        buffer::release_recent();
         0
     }
 }
