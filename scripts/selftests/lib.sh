@@ -175,6 +175,17 @@ check_kernel_log() {
 	[ -z "$complaints" ] || fail "the kernel complained:"$'\n'"$complaints"
 }
 
+# Needs the guest option --append kmemleak=on. An object counts as leaked once two scans have found
+# it unchanged, and is five seconds old.
+assert_no_leaks() {
+	local kmemleak=/sys/kernel/debug/kmemleak
+	[ "$KERNEL" = debug ] || return 0
+	echo scan >$kmemleak
+	sleep 5
+	echo scan >$kmemleak
+	assert_eq "$(<$kmemleak)" ""
+}
+
 ### Around each case
 
 # A task stuck in the kernel cannot be killed, so the whole guest goes, after logging what is stuck.

@@ -4,15 +4,6 @@
 # guest: --append kmemleak=on
 . "$(dirname "$0")/lib.sh"
 
-# An object counts as leaked once two scans have found it unchanged, and is five seconds old.
-assert_no_leaks() {
-	[ -e /sys/kernel/debug/kmemleak ] || return 0
-	echo scan >/sys/kernel/debug/kmemleak
-	sleep 5
-	echo scan >/sys/kernel/debug/kmemleak
-	assert_eq "$(</sys/kernel/debug/kmemleak)" ""
-}
-
 test_load_mount_write_unmount_unload() {
 	local round rounds=50
 	only_simplefs
