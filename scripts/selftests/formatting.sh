@@ -32,7 +32,7 @@ test_over_other_filesystems() {
 		case $old in
 		ext4) mkfs.ext4 -q "$DEV" ;;
 		btrfs) mkfs.btrfs -q "$DEV" ;;
-		iso9660) xorriso -as mkisofs -quiet empty >"$DEV" ;;
+		iso9660) xorriso -as mkisofs -quiet -o old.iso empty && dd if=old.iso of="$DEV" bs=1M status=none ;;
 		gpt) echo 'label: gpt' | sfdisk -q --no-reread --no-tell-kernel "$DEV" ;;
 		esac
 		before=$(wipefs "$DEV")

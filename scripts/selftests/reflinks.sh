@@ -28,30 +28,33 @@ test_cloning_1_gib_copies_no_data() {
 	rm copy
 }
 
+# Makes the same change to a new clone and to a plain copy.
+change_a_clone() { # NAME [XFS_IO-FLAG] COMMAND...
+	local name=$1 flags=()
+	shift
+	[[ $1 != -* ]] || { flags=("$1") && shift; }
+	cp --reflink=always original "$name.clone"
+	cp "$WORK/data" "$name.plain"
+	io "${flags[@]}" "$name.clone" "$@"
+	io "${flags[@]}" "$name.plain" "$@"
+	cmp "$name.clone" "$name.plain"
+}
+
 test_changing_one_copy_leaves_the_other() {
-	local change changes=(
-		"-c 'pwrite -q 5000 100000'"
-		"-c 'pwrite -q 1000000 100'"
-		"-c 'mmap -rw 0 512k' -c 'mwrite 70000 10'"
-		"-d -c 'pwrite -q 64k 128k'"
-		"-d -c 'pwrite -q 4608 512'"
-		"-c 'truncate 10001' -c 'truncate 2m'"
-		"-c 'truncate 2m' -c 'pwrite -q 1500000 1'"
-		"-c 'fpunch 1000 50000'"
-		"-c 'fzero 1000 50000'"
-		"-c 'falloc 0 2m' -c 'pwrite -q 8k 4k'"
-	)
-	new_clone 64M 1000000
-	for change in "${!changes[@]}"; do
-		cp --reflink=always original "changed$change"
-		cp "$WORK/data" "$WORK/model$change"
-		eval "xfs_io ${changes[change]} changed$change && xfs_io ${changes[change]} $WORK/model$change"
-		cmp "changed$change" "$WORK/model$change"
-	done
-	io original 'pwrite -q 0 1000000'
+	local clone
+	new_clone 64M 600000
+	change_a_clone overwritten 'pwrite -q 5000 100000'
+	change_a_clone appended 'pwrite -q 600000 100'
+	change_a_clone mapped 'mmap -rw 0 512k' 'mwrite 70000 10'
+	change_a_clone direct -d 'pwrite -q 64k 128k' 'pwrite -q 4608 512'
+	change_a_clone shrunk 'truncate 10001' 'truncate 1m'
+	change_a_clone grown 'truncate 1m' 'pwrite -q 900000 1'
+	change_a_clone punched 'fpunch 1000 50000' 'fzero 101000 50000'
+	change_a_clone preallocated 'falloc 0 1m' 'pwrite -q 8k 4k'
+	io original 'pwrite -q -b 64k 0 600000'
 	remount
 	cmp copy "$WORK/data"
-	for change in "${!changes[@]}"; do cmp "changed$change" "$WORK/model$change"; done
+	for clone in *.clone; do cmp "$clone" "${clone%.clone}.plain"; done
 }
 
 test_blocks_return_with_the_last_copy() {
