@@ -32,7 +32,7 @@ impl<P: Platform> Volume<P> {
         if source.number == destination.number && from < to.end && to.start < in_source(&to).end {
             return Err(Error::Invalid);
         }
-        self.cancel_writes(destination, to.clone(), false)?;
+        self.abandon(destination, to.clone())?;
         self.in_steps(destination, to.clone(), |rest| {
             check_range(&in_source(&rest))?;
             let mapping = self.map(source, in_source(&rest))?;

@@ -115,7 +115,7 @@ impl<P: Platform> Volume<P> {
     /// Makes `range` a hole.
     pub fn punch(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
         let range = range.start..range.end.min(FILE_END);
-        self.cancel_writes(inode, range.clone(), false)?;
+        self.abandon(inode, range.clone())?;
         self.in_steps(inode, range, |rest| self.punch_step(inode, rest))
     }
 
@@ -169,7 +169,7 @@ impl<P: Platform> Volume<P> {
 
     /// Makes `range` read as zeros, and leaves it allocated.
     pub fn zero(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
-        self.cancel_writes(inode, range.clone(), false)?;
+        self.abandon(inode, range.clone())?;
         self.in_steps(inode, range, |rest| {
             let (mapping, extent) = self.map_locked(View::Live, &inode.body.read(), rest)?;
             match extent {

@@ -191,17 +191,17 @@ impl<P: Platform> Volume<P> {
         self.cancel_writes(inode, range, true)
     }
 
-    /// Returns all that the inode has reserved, before its handle is dropped. No I/O is in flight.
-    pub fn release(&self, inode: &Inode<P>) -> Result {
-        self.cancel_writes(inode, FileBlock(0)..FILE_END, false)
+    /// The same, and gives up the blocks already chosen for `range`. No I/O to them is in flight.
+    pub fn abandon(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
+        self.cancel_writes(inode, range, false)
     }
 
-    pub(super) fn cancel_writes(
-        &self,
-        inode: &Inode<P>,
-        range: Range<FileBlock>,
-        in_flight: bool,
-    ) -> Result {
+    /// Abandons all of an inode's writes, before its handle is dropped.
+    pub fn release(&self, inode: &Inode<P>) -> Result {
+        self.abandon(inode, FileBlock(0)..FILE_END)
+    }
+
+    fn cancel_writes(&self, inode: &Inode<P>, range: Range<FileBlock>, in_flight: bool) -> Result {
         let mut body = inode.body.write();
         if body.unwritten.blocks == 0 {
             return Ok(());

@@ -180,3 +180,17 @@ fn trim_discards_exactly_the_free_blocks() {
     assert_eq!(trimmed, Ok(volume.usage().free_blocks));
     assert_eq!(volume.contents(&kept), [1; 100_000]);
 }
+
+#[test]
+fn an_abandoned_direct_write_gives_its_blocks_back() {
+    let volume = Fixture::new(16 * MIB);
+    let (file, range) = (volume.file("f", b""), FileBlock(0)..FileBlock(1000));
+    let before = volume.usage();
+    volume.place(&file, range.clone(), Writer::Direct).unwrap();
+    volume.unreserve(&file, range.clone()).unwrap();
+    assert_ne!(volume.usage(), before, "the write may still be in flight");
+    volume.abandon(&file, range).unwrap();
+    assert_eq!(volume.usage(), before);
+    volume.fill(&file);
+    assert_eq!(volume.usage().available_blocks, 0);
+}
