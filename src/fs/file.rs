@@ -35,7 +35,8 @@ fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
     // Once the range is clean, and nobody can dirty it, what is still reserved has no data.
     let blocks = blocks_touching(bytes);
     if inode.write_and_wait(blocks.start.offset()..blocks.end.offset()).is_ok() {
-        inode.unreserve(blocks);
+        // What cannot be given back now is when the inode leaves the cache.
+        let _ = inode.superblock().volume().engine.abandon(inode.handle(), blocks);
     }
 }
 

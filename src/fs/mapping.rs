@@ -147,7 +147,7 @@ impl Inode {
     }
 
     /// Gives back the space that was reserved for `blocks`, which must have no dirty data.
-    pub(super) fn unreserve(&self, blocks: Range<FileBlock>) {
+    fn unreserve(&self, blocks: Range<FileBlock>) {
         if !blocks.is_empty() {
             // What cannot be given back now is when the inode leaves the cache.
             let _ = self.superblock().volume().engine.unreserve(self.handle(), blocks);
