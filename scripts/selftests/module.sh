@@ -10,6 +10,7 @@ test_load_mount_write_unmount_unload() {
 	new_device 16M
 	format
 	rmmod simplefs
+	defer insmod "$SIMPLEFS_MODULE"
 	for ((round = 1; round <= rounds; round++)); do
 		insmod "$SIMPLEFS_MODULE"
 		mount_volume
@@ -18,7 +19,9 @@ test_load_mount_write_unmount_unload() {
 		unmount_volume
 		rmmod simplefs
 	done
-	assert_eq "$(cat /proc/filesystems /proc/slabinfo /proc/[0-9]*/comm 2>/dev/null | grep simplefs || :)" ""
+	assert_eq "$(cat /proc/filesystems /proc/slabinfo | grep simplefs || :)" ""
+	# A workqueue's own thread is kworker/R-NAME. Shared ones just keep the name of their last job.
+	assert_eq "$(grep -s R-simplefs /proc/[0-9]*/comm || :)" ""
 	assert_no_leaks
 	insmod "$SIMPLEFS_MODULE"
 	mount_volume
