@@ -4,12 +4,17 @@
 
 mod cat;
 mod extract;
+mod fuse;
 mod info;
+mod log;
 mod ls;
+mod manual;
+mod map;
 mod output;
 mod probe;
 mod put;
 mod reader;
+mod runs;
 mod snapshot;
 
 use clap::{CommandFactory, Parser};
@@ -27,7 +32,11 @@ enum Command {
     Cat(cat::Cat),
     Extract(extract::Extract),
     Put(put::Put),
+    Map(map::Map),
+    Log(log::Log),
+    Fuse(fuse::Fuse),
     Probe(probe::Probe),
+    Manual(manual::Manual),
 }
 
 /// The command line's definition, for man pages and completions.
@@ -44,7 +53,11 @@ pub fn main() -> ExitCode {
         Command::Cat(command) => command.run(),
         Command::Extract(command) => command.run(),
         Command::Put(command) => command.run(),
+        Command::Map(command) => command.run(),
+        Command::Log(command) => command.run(),
+        Command::Fuse(command) => command.run(),
         Command::Probe(command) => command.run(),
+        Command::Manual(command) => command.run(),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // Whoever closed the pipe, as `head` does, has what they wanted.

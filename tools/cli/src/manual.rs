@@ -11,7 +11,8 @@ use std::fs;
 use std::path::PathBuf;
 
 const FILESYSTEM_PAGE: &str = include_str!("../../../docs/simplefs.5");
-const PAGES: [(&str, u8); 4] = [("simplefs", 5), ("simplefs", 8), ("mkfs.simplefs", 8), ("fsck.simplefs", 8)];
+const PAGES: [(&str, u8); 4] =
+    [("simplefs", 5), ("simplefs", 8), ("mkfs.simplefs", 8), ("fsck.simplefs", 8)];
 
 /// Write the man pages and shell completions of all the simplefs programs
 ///
@@ -57,7 +58,8 @@ impl Manual {
         let mut page = Vec::new();
         man.render(&mut page)?;
         let others = PAGES.iter().filter(|page| **page != (name, 8));
-        let others = Vec::from_iter(others.map(|(name, section)| format!(".BR {name} ({section})")));
+        let others =
+            Vec::from_iter(others.map(|(name, section)| format!(".BR {name} ({section})")));
         page.extend(format!(".SH \"SEE ALSO\"\n{}\n", others.join(",\n")).bytes());
         self.write(&format!("man/man8/{name}.8"), &page)?;
         command.get_subcommands().try_for_each(|subcommand| self.write_pages(subcommand))

@@ -3,9 +3,14 @@
 //! Runs `mkfs.simplefs` and `simplefs` as a user would, on image files.
 
 mod archives;
+mod checking;
 mod formatting;
 mod images;
+mod log;
+mod manual;
+mod map;
 mod packing;
 mod sandbox;
 mod snapshots;
 mod trees;
+mod writer;

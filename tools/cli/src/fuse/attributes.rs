@@ -27,13 +27,24 @@ impl Files {
     /// Updates the access time as `relatime` does. A failure must not fail the read.
     pub fn note_access(&self, inode: &ImageInode) {
         let (old, now) = (inode.attributes(), now());
-        let is_old = old.atime <= old.mtime.max(old.ctime) || now.seconds() - old.atime.seconds() >= SECONDS_A_DAY;
-        if is_old && self.volume.is_writable() && !flags_of(inode).intersects(IFlags::NOATIME | IFlags::IMMUTABLE) {
-            let _ = self.volume.set_attributes(inode, &Change { atime: Some(now), ..Change::default() });
+        let is_old = old.atime <= old.mtime.max(old.ctime)
+            || now.seconds() - old.atime.seconds() >= SECONDS_A_DAY;
+        if is_old
+            && self.volume.is_writable()
+            && !flags_of(inode).intersects(IFlags::NOATIME | IFlags::IMMUTABLE)
+        {
+            let _ = self
+                .volume
+                .set_attributes(inode, &Change { atime: Some(now), ..Change::default() });
         }
     }
 
-    pub fn set_attributes(&self, number: INodeNo, size: Option<u64>, mut change: Change) -> Result<Status> {
+    pub fn set_attributes(
+        &self,
+        number: INodeNo,
+        size: Option<u64>,
+        mut change: Change,
+    ) -> Result<Status> {
         let inode = self.get(number)?;
         forbid(inode, PROTECTED)?;
         if let Some(size) = size {
@@ -42,7 +53,13 @@ impl Files {
         }
         let acl = change.mode.map(|_| self.acl(inode, acl::ACCESS)).transpose()?.flatten();
         match acl.zip(change.mode).map(|(acl, mode)| acl.with_permissions(mode)) {
-            Some(acl) => self.volume.set_xattr(inode, acl::ACCESS, Some(acl.bytes()), XattrMode::Either, &change)?,
+            Some(acl) => self.volume.set_xattr(
+                inode,
+                acl::ACCESS,
+                Some(acl.bytes()),
+                XattrMode::Either,
+                &change,
+            )?,
             None => self.volume.set_attributes(inode, &change)?,
         }
         self.status(number)
@@ -80,13 +97,21 @@ impl Files {
     }
 
     /// Sets an attribute, or removes it if there is no `value`.
-    pub fn set_xattr(&self, number: INodeNo, name: &[u8], mut value: Option<&[u8]>, flags: XattrFlags, caller: Owner) -> Result {
+    pub fn set_xattr(
+        &self,
+        number: INodeNo,
+        name: &[u8],
+        mut value: Option<&[u8]>,
+        flags: XattrFlags,
+        caller: Owner,
+    ) -> Result {
         let inode = self.get(number)?;
         check_namespace(name)?;
         forbid(inode, PROTECTED)?;
         let mut change = Change { ctime: Some(now()), ..Change::default() };
         if let Some(bytes) = value.filter(|_| name == acl::ACCESS) {
-            let (acl, old) = (Acl::parse(bytes.to_vec()).ok_or(Error::Invalid)?, inode.attributes());
+            let (acl, old) =
+                (Acl::parse(bytes.to_vec()).ok_or(Error::Invalid)?, inode.attributes());
             // A request does not list the caller's other groups.
             let lost = if caller.uid == 0 || caller.gid == old.gid { 0 } else { SET_GROUP_ID };
             change.mode = Some(old.mode & !(0o777 | lost) | acl.permissions());

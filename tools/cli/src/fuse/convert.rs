@@ -46,7 +46,11 @@ pub(super) fn file_type(kind: FileKind) -> FileType {
 
 fn system_time(time: Timestamp) -> SystemTime {
     let distance = Duration::from_nanos(time.0.unsigned_abs());
-    if time.0 < 0 { UNIX_EPOCH - distance } else { UNIX_EPOCH + distance }
+    if time.0 < 0 {
+        UNIX_EPOCH - distance
+    } else {
+        UNIX_EPOCH + distance
+    }
 }
 
 /// A time out of range becomes the nearest whole second that is not, as with the module.

@@ -43,7 +43,8 @@ impl Files {
         }
         self.volume.set_attributes(file, &modified())?;
         // After a direct write the kernel sends no fsync, whatever the file was opened with.
-        let is_synchronous = flags.intersects(OFlags::SYNC) || flags_of(file).contains(IFlags::SYNC);
+        let is_synchronous =
+            flags.intersects(OFlags::SYNC) || flags_of(file).contains(IFlags::SYNC);
         let written = match is_synchronous {
             true => self.volume.write_and_sync(file, offset, data)?,
             false => self.volume.write_at(file, offset, data)?,
@@ -55,7 +56,13 @@ impl Files {
         Ok(self.volume.sync_inode(self.get(number)?, data_only)?)
     }
 
-    pub fn allocate(&self, number: INodeNo, offset: u64, length: u64, mode: FallocateFlags) -> Result {
+    pub fn allocate(
+        &self,
+        number: INodeNo,
+        offset: u64,
+        length: u64,
+        mode: FallocateFlags,
+    ) -> Result {
         let (file, keep_size) = (self.get(number)?, mode.contains(FallocateFlags::KEEP_SIZE));
         let how = match mode - FallocateFlags::KEEP_SIZE {
             FallocateFlags::PUNCH_HOLE => Allocate::Punch,
@@ -82,7 +89,9 @@ impl Files {
     }
 
     fn next_hole(&self, file: &ImageInode, mut offset: u64) -> Result<u64> {
-        while let Some(data) = self.volume.next_data(file, offset)?.filter(|data| data.start == offset) {
+        while let Some(data) =
+            self.volume.next_data(file, offset)?.filter(|data| data.start == offset)
+        {
             offset = data.end;
         }
         Ok(offset)

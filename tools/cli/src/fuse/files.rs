@@ -66,11 +66,19 @@ impl Files {
     pub fn new(volume: Arc<Image>, view: View) -> engine::Result<Self> {
         let root = Known { inode: volume.inode(view, InodeNumber::ROOT)?, lookups: 1 };
         let known = HashMap::from([(InodeNumber::ROOT, root)]);
-        Ok(Self { volume, view, known, listings: HashMap::new(), listings_begun: 0, last_complaint: None })
+        Ok(Self {
+            volume,
+            view,
+            known,
+            listings: HashMap::new(),
+            listings_begun: 0,
+            last_complaint: None,
+        })
     }
 
     pub fn get(&self, number: INodeNo) -> Result<&ImageInode> {
-        let known = u32::try_from(number.0).ok().and_then(|number| self.known.get(&InodeNumber(number)));
+        let known =
+            u32::try_from(number.0).ok().and_then(|number| self.known.get(&InodeNumber(number)));
         Ok(&known.ok_or(Error::Stale)?.inode)
     }
 
@@ -90,7 +98,9 @@ impl Files {
         let known = match self.known.entry(number) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => match self.volume.inode(self.view, number) {
-                Ok(inode) if inode.attributes().links > 0 => place.insert(Known { inode, lookups: 0 }),
+                Ok(inode) if inode.attributes().links > 0 => {
+                    place.insert(Known { inode, lookups: 0 })
+                }
                 Ok(_) | Err(Error::Stale) => {
                     let at = self.volume.geometry().locate(number).unwrap_or_default().0;
                     return Err(Error::corrupt(at, "a name leads to a deleted inode").into());
@@ -135,7 +145,9 @@ impl Files {
             Failure::Refused(errno) => return errno,
         };
         let is_damage = matches!(error, Error::Corrupt { .. });
-        if (is_damage || matches!(error, Error::Io | Error::Stopped)) && self.last_complaint != Some(error) {
+        if (is_damage || matches!(error, Error::Io | Error::Stopped))
+            && self.last_complaint != Some(error)
+        {
             self.last_complaint = Some(error);
             warn(format_args!("{:#}", explain(&self.volume, error)));
         }

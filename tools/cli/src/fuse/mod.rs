@@ -88,7 +88,8 @@ impl Fuse {
             let unmounter = session.unmount_callable();
             thread::spawn(move || sender.send(Event::Unmounted(session.run())));
             // The mount works whether or not anybody reads this.
-            let _ = writeln!(io::stdout(), "{image} is mounted on {directory}; Ctrl-C unmounts it.");
+            let _ =
+                writeln!(io::stdout(), "{image} is mounted on {directory}; Ctrl-C unmounts it.");
             self.serve(&volume, &events, unmounter)
         });
         let closed = server.files().close().map_err(|error| explain(&volume, error));
@@ -117,7 +118,12 @@ impl Fuse {
     }
 
     /// Commits regularly until the mount has gone.
-    fn serve(&self, volume: &Image, events: &Receiver<Event>, mut unmounter: SessionUnmounter) -> Result<()> {
+    fn serve(
+        &self,
+        volume: &Image,
+        events: &Receiver<Event>,
+        mut unmounter: SessionUnmounter,
+    ) -> Result<()> {
         loop {
             match events.recv_timeout(Duration::from_secs(self.commit.into())) {
                 Ok(Event::Unmounted(outcome)) => return Ok(outcome?),
@@ -142,7 +148,9 @@ impl Fuse {
 fn why_not_a_directory(path: &Path) -> String {
     match path.metadata() {
         Ok(_) => "is not a directory; the image comes first, then where to mount it".into(),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => "no such directory; make it first".into(),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            "no such directory; make it first".into()
+        }
         Err(error) if error.kind() == io::ErrorKind::NotConnected => {
             "an earlier FUSE mount died there; run fusermount3 -u on it first".into()
         }

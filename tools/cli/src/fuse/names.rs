@@ -56,7 +56,12 @@ impl Files {
     }
 
     /// Makes a file, with the group, flags and ACLs that its directory passes on.
-    pub fn create(&mut self, parent: INodeNo, name: Option<&[u8]>, wish: &Wish<'_>) -> Result<Status> {
+    pub fn create(
+        &mut self,
+        parent: INodeNo,
+        name: Option<&[u8]>,
+        wish: &Wish<'_>,
+    ) -> Result<Status> {
         let directory = self.get(parent)?;
         forbid(directory, IFlags::IMMUTABLE)?;
         let above = directory.attributes();
@@ -85,7 +90,8 @@ impl Files {
                 }
             }
         }
-        let xattrs = &Vec::from_iter(acls.iter().map(|(name, acl)| Xattr { name, value: acl.bytes() }));
+        let xattrs =
+            &Vec::from_iter(acls.iter().map(|(name, acl)| Xattr { name, value: acl.bytes() }));
         let Wish { owner: Owner { uid, .. }, device, target, .. } = *wish;
         let new = NewInode { mode, uid, gid, device, flags, target, xattrs, now: now() };
         let inode = match name {
@@ -112,18 +118,38 @@ impl Files {
         self.settle(directory)
     }
 
-    pub fn rename(&self, from: (INodeNo, &[u8]), to: (INodeNo, &[u8]), flags: RenameFlags, owner: Option<Owner>) -> Result {
+    pub fn rename(
+        &self,
+        from: (INodeNo, &[u8]),
+        to: (INodeNo, &[u8]),
+        flags: RenameFlags,
+        owner: Option<Owner>,
+    ) -> Result {
         let (source, target) = (self.get(from.0)?, self.get(to.0)?);
         let inode = self.victim(source, from.1)?.ok_or(Error::NotFound)?;
         let replaced = self.victim(target, to.1)?;
         let Owner { uid, gid } = owner.unwrap_or(Owner { uid: 0, gid: 0 });
-        let whiteout = NewInode { mode: FileKind::CharDevice.mode(), uid, gid, now: now(), ..NewInode::default() };
-        let mode = match replaced {
-            Some(_) if flags.contains(RenameFlags::RENAME_NOREPLACE) => return refuse(Errno::EEXIST),
-            _ if flags.contains(RenameFlags::RENAME_EXCHANGE) => RenameMode::Exchange(replaced.ok_or(Error::NotFound)?),
-            _ => RenameMode::Move { replaced, whiteout: flags.contains(RenameFlags::RENAME_WHITEOUT).then_some(&whiteout) },
+        let whiteout = NewInode {
+            mode: FileKind::CharDevice.mode(),
+            uid,
+            gid,
+            now: now(),
+            ..NewInode::default()
         };
-        let (from, to) = (Place { directory: source, name: from.1 }, Place { directory: target, name: to.1 });
+        let mode = match replaced {
+            Some(_) if flags.contains(RenameFlags::RENAME_NOREPLACE) => {
+                return refuse(Errno::EEXIST)
+            }
+            _ if flags.contains(RenameFlags::RENAME_EXCHANGE) => {
+                RenameMode::Exchange(replaced.ok_or(Error::NotFound)?)
+            }
+            _ => RenameMode::Move {
+                replaced,
+                whiteout: flags.contains(RenameFlags::RENAME_WHITEOUT).then_some(&whiteout),
+            },
+        };
+        let (from, to) =
+            (Place { directory: source, name: from.1 }, Place { directory: target, name: to.1 });
         self.volume.rename(from, inode, to, mode, now())?;
         self.settle(source).and(self.settle(target))
     }
@@ -131,20 +157,31 @@ impl Files {
     /// Gives `add` each entry from `offset` on, and the offset after it, until it has no room.
     ///
     /// Names made after the start of a listing are left out, so that renaming each one ends.
-    pub fn list(&mut self, number: INodeNo, handle: u64, offset: u64, mut add: impl FnMut(Entry, u64, &[u8]) -> bool) -> Result {
+    pub fn list(
+        &mut self,
+        number: INodeNo,
+        handle: u64,
+        offset: u64,
+        mut add: impl FnMut(Entry, u64, &[u8]) -> bool,
+    ) -> Result {
         if offset == 0 || !self.listings.contains_key(&handle) {
             self.listings.insert(handle, self.get(number)?.end_position());
         }
         let (directory, end) = (self.get(number)?, self.listings[&handle]);
         self.note_access(directory);
-        let dots: [(InodeNumber, &[u8]); 2] = [(directory.number(), b"."), (directory.attributes().parent, b"..")];
+        let dots: [(InodeNumber, &[u8]); 2] =
+            [(directory.number(), b"."), (directory.attributes().parent, b"..")];
         for (position, (inode, name)) in (0..).zip(dots) {
-            if position >= offset && !add(Entry { inode, kind: FileKind::Directory }, position + 1, name) {
+            if position >= offset
+                && !add(Entry { inode, kind: FileKind::Directory }, position + 1, name)
+            {
                 return Ok(());
             }
         }
-        Ok(self.volume.read_directory(directory, offset.max(FIRST_POSITION), |position, name, entry| {
-            position < end && add(entry, position + 1, name)
-        })?)
+        Ok(self.volume.read_directory(
+            directory,
+            offset.max(FIRST_POSITION),
+            |position, name, entry| position < end && add(entry, position + 1, name),
+        )?)
     }
 }

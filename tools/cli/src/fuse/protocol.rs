@@ -6,7 +6,7 @@ use super::convert::{attr, caller, file_type, generation, open_flags, timestamp}
 use super::files::{refuse, Files, Result, Status};
 use super::names::Wish;
 use fuser::*;
-use rustix::fs::{FallocateFlags, OFlags, XattrFlags};
+use rustix::fs::{FallocateFlags, XattrFlags};
 use simplefs_engine::engine::{Change, FileKind, BLOCK_BYTES, MAX_NAME};
 use simplefs_host::{now, Names};
 use std::ffi::OsStr;
@@ -34,7 +34,10 @@ impl Server {
         self.files.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn serve<T>(&self, work: impl FnOnce(&mut Files) -> Result<T>) -> std::result::Result<T, Errno> {
+    fn serve<T>(
+        &self,
+        work: impl FnOnce(&mut Files) -> Result<T>,
+    ) -> std::result::Result<T, Errno> {
         let mut files = self.files();
         work(&mut files).map_err(|failure| files.errno(failure))
     }
@@ -62,7 +65,9 @@ impl Server {
 
     fn created(&self, reply: ReplyCreate, work: impl FnOnce(&mut Files) -> Result<Status>) {
         match self.serve(work) {
-            Ok(status) => reply.created(VALID, &attr(&status), generation(&status), FileHandle(0), CACHING),
+            Ok(status) => {
+                reply.created(VALID, &attr(&status), generation(&status), FileHandle(0), CACHING)
+            }
             Err(errno) => reply.error(errno),
         }
     }
@@ -81,7 +86,12 @@ impl Server {
         }
     }
 
-    fn xattr(&self, reply: ReplyXattr, room: u32, work: impl FnOnce(&mut Files) -> Result<Vec<u8>>) {
+    fn xattr(
+        &self,
+        reply: ReplyXattr,
+        room: u32,
+        work: impl FnOnce(&mut Files) -> Result<Vec<u8>>,
+    ) {
         match self.serve(work) {
             Ok(bytes) if room == 0 => reply.size(bytes.len().try_into().unwrap_or(u32::MAX)),
             Ok(bytes) if bytes.len() > room as usize => reply.error(Errno::ERANGE),
@@ -113,19 +123,51 @@ impl Filesystem for Server {
         self.attr(reply, |files| files.status(inode));
     }
 
-    fn statx(&self, _: &Request, inode: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+    fn statx(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
         match self.serve(|files| files.status(inode)).as_ref().map(attr) {
             Ok(attr) => reply.statx(VALID, &StatxAttr { btime: Some(attr.crtime), ..attr.into() }),
             Err(errno) => reply.error(*errno),
         }
     }
 
-    fn setattr(&self, _: &Request, inode: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>, size: Option<u64>,
-        atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>, _: Option<FileHandle>, _: Option<SystemTime>,
-        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, _: bool, reply: ReplyAttr) {
+    fn setattr(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
         let now = now();
         let [atime, mtime] = [atime, mtime].map(|time| time.map(|time| timestamp(time, now)));
-        let change = Change { mode: mode.map(|mode| mode as u16), uid, gid, atime, mtime, ctime: Some(now), flags: None };
+        let change = Change {
+            mode: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            atime,
+            mtime,
+            ctime: Some(now),
+            flags: None,
+        };
         self.attr(reply, |files| files.set_attributes(inode, size, change));
     }
 
@@ -134,7 +176,11 @@ impl Filesystem for Server {
         self.answer(reply, |files| {
             let mode = files.status(inode)?.1.mode;
             let runs = mode & 0o111 != 0 || FileKind::from_mode(mode) == Some(FileKind::Directory);
-            if runs || !mask.contains(AccessFlags::X_OK) { Ok(()) } else { refuse(Errno::EACCES) }
+            if runs || !mask.contains(AccessFlags::X_OK) {
+                Ok(())
+            } else {
+                refuse(Errno::EACCES)
+            }
         });
     }
 
@@ -142,27 +188,77 @@ impl Filesystem for Server {
         self.data(reply, |files| Ok(files.volume.link_target(files.get(inode)?)?));
     }
 
-    fn mknod(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32, owner: Owner, reply: ReplyEntry) {
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let wish = Wish { device, ..Wish::new(mode, umask, owner) };
         self.entry(reply, |files| files.create(parent, Some(name.as_bytes()), &wish));
     }
 
-    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let wish = Wish::new(mode | u32::from(FileKind::Directory.mode()), umask, owner);
         self.entry(reply, |files| files.create(parent, Some(name.as_bytes()), &wish));
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let mode = u32::from(FileKind::Symlink.mode()) | 0o777;
         let wish = Wish { target: target.as_os_str().as_bytes(), ..Wish::new(mode, 0, owner) };
         self.entry(reply, |files| files.create(parent, Some(name.as_bytes()), &wish));
     }
 
-    fn create(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate) {
-        self.created(reply, |files| files.create(parent, Some(name.as_bytes()), &Wish::new(mode, umask, owner)));
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.created(reply, |files| {
+            files.create(parent, Some(name.as_bytes()), &Wish::new(mode, umask, owner))
+        });
     }
 
-    fn tmpfile(&self, _: &Request, parent: INodeNo, mode: u32, umask: u32, _: i32, _: bool, owner: Owner, reply: ReplyCreate) {
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
         self.created(reply, |files| files.create(parent, None, &Wish::new(mode, umask, owner)));
     }
 
@@ -178,7 +274,17 @@ impl Filesystem for Server {
         self.unlink(request, parent, name, reply);
     }
 
-    fn rename(&self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr, flags: RenameFlags, owner: Option<Owner>, reply: ReplyEmpty) {
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        owner: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
         let (from, to) = ((parent, name.as_bytes()), (new_parent, new_name.as_bytes()));
         self.answer(reply, |files| files.rename(from, to, flags, owner));
     }
@@ -190,15 +296,43 @@ impl Filesystem for Server {
         }
     }
 
-    fn read(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, size: u32, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyData) {
+    fn read(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
         self.data(reply, |files| files.read(inode, offset, size, open_flags(flags)));
     }
 
-    fn write(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, data: &[u8], _: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite) {
+    fn write(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        _: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
         self.written(reply, |files| files.write(inode, offset, data, open_flags(flags)));
     }
 
-    fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, data_only: bool, reply: ReplyEmpty) {
+    fn fsync(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        data_only: bool,
+        reply: ReplyEmpty,
+    ) {
         self.answer(reply, |files| files.sync(inode, data_only));
     }
 
@@ -210,19 +344,48 @@ impl Filesystem for Server {
         self.answer(reply, |files| Ok(files.volume.commit()?));
     }
 
-    fn fallocate(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, length: u64, mode: i32, reply: ReplyEmpty) {
+    fn fallocate(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
         let mode = FallocateFlags::from_bits_retain(mode as u32);
         self.answer(reply, |files| files.allocate(inode, offset, length, mode));
     }
 
-    fn lseek(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
         match self.serve(|files| files.seek(inode, offset, whence == nix::libc::SEEK_DATA)) {
             Ok(offset) => reply.offset(offset),
             Err(errno) => reply.error(errno),
         }
     }
 
-    fn copy_file_range(&self, _: &Request, source: INodeNo, _: FileHandle, from: u64, target: INodeNo, _: FileHandle, to: u64, length: u64, _: CopyFileRangeFlags, reply: ReplyWrite) {
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
         self.written(reply, |files| files.copy((source, from), (target, to), length));
     }
 
@@ -232,10 +395,22 @@ impl Filesystem for Server {
         reply.opened(FileHandle(files.listings_begun), FopenFlags::empty());
     }
 
-    fn readdir(&self, _: &Request, inode: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+    fn readdir(
+        &self,
+        _: &Request,
+        inode: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
         let listed = self.serve(|files| {
             files.list(inode, handle.0, offset, |entry, next, name| {
-                !reply.add(INodeNo(entry.inode.0.into()), next, file_type(entry.kind), OsStr::from_bytes(name))
+                !reply.add(
+                    INodeNo(entry.inode.0.into()),
+                    next,
+                    file_type(entry.kind),
+                    OsStr::from_bytes(name),
+                )
             })
         });
         match listed {
@@ -244,7 +419,14 @@ impl Filesystem for Server {
         }
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
         self.files().listings.remove(&handle.0);
         reply.ok();
     }
@@ -252,7 +434,16 @@ impl Filesystem for Server {
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let (usage, block) = (self.files().volume.usage(), BLOCK_BYTES as u32);
         let (blocks, free, available) = (usage.blocks, usage.free_blocks, usage.available_blocks);
-        reply.statfs(blocks, free, available, usage.inodes, usage.free_inodes, block, MAX_NAME as u32, block);
+        reply.statfs(
+            blocks,
+            free,
+            available,
+            usage.inodes,
+            usage.free_inodes,
+            block,
+            MAX_NAME as u32,
+            block,
+        );
     }
 
     fn getxattr(&self, _: &Request, inode: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
@@ -263,12 +454,25 @@ impl Filesystem for Server {
         self.xattr(reply, room, |files| files.list_xattrs(inode, request.uid() == Some(0)));
     }
 
-    fn setxattr(&self, request: &Request, inode: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
+    fn setxattr(
+        &self,
+        request: &Request,
+        inode: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
         let flags = XattrFlags::from_bits_retain(flags as u32);
-        self.answer(reply, |files| files.set_xattr(inode, name.as_bytes(), Some(value), flags, caller(request)));
+        self.answer(reply, |files| {
+            files.set_xattr(inode, name.as_bytes(), Some(value), flags, caller(request))
+        });
     }
 
     fn removexattr(&self, request: &Request, inode: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.answer(reply, |files| files.set_xattr(inode, name.as_bytes(), None, XattrFlags::REPLACE, caller(request)));
+        self.answer(reply, |files| {
+            files.set_xattr(inode, name.as_bytes(), None, XattrFlags::REPLACE, caller(request))
+        });
     }
 }

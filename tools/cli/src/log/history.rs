@@ -61,7 +61,9 @@ pub(super) struct Contents {
 
 impl Contents {
     pub fn nodes_of(&self, inode: InodeNumber) -> impl Iterator<Item = BlockNumber> + '_ {
-        self.children.range((inode, BlockNumber(0))..=(inode, BlockNumber(u64::MAX))).map(|(_, at)| *at)
+        self.children
+            .range((inode, BlockNumber(0))..=(inode, BlockNumber(u64::MAX)))
+            .map(|(_, at)| *at)
     }
 
     fn add_node(&mut self, owner: InodeNumber, bytes: &[u8], at: BlockNumber) -> Result {
@@ -70,11 +72,11 @@ impl Contents {
             let item = node.item(index)?;
             if node.level() > 0 {
                 let child = item.decode()?;
-self.nodes.insert(child, (owner, node.level() - 1));
-self.children.insert((owner, child));
-} else if owner == NO_INODE {
-self.ledger.insert((item.key, item.value.to_vec()));
-} else {
+                self.nodes.insert(child, (owner, node.level() - 1));
+                self.children.insert((owner, child));
+            } else if owner == NO_INODE {
+                self.ledger.insert((item.key, item.value.to_vec()));
+            } else {
                 self.items.entry(owner).or_default().insert(item.key, item.value.to_vec());
             }
         }
@@ -153,7 +155,10 @@ impl<'a, D: Device> History<'a, D> {
     /// What a block that the log has changed holds.
     pub fn kind_name(&self, at: BlockNumber) -> &'static str {
         let code = self.changed.get(&at).map(|block| Header::of(block).kind);
-KINDS.iter().find(|(kind, _)| Some(*kind as u32) == code).map_or("unknown", |(_, name)| name)
+        KINDS
+            .iter()
+            .find(|(kind, _)| Some(*kind as u32) == code)
+            .map_or("unknown", |(_, name)| name)
     }
 
     fn read(&self, at: BlockNumber) -> Result<Box<Block>> {
@@ -190,7 +195,11 @@ KINDS.iter().find(|(kind, _)| Some(*kind as u32) == code).map_or("unknown", |(_,
             .partition(|(at, _)| self.geometry.data.contains(Region::single(*at)));
         for (at, Versions { before, after }) in fixed {
             let old = before.map(|block| difference.before.add_fixed(self.geometry, at, &block));
-            if old.unwrap_or(Ok(())).and(difference.after.add_fixed(self.geometry, at, &after)).is_err() {
+            if old
+                .unwrap_or(Ok(()))
+                .and(difference.after.add_fixed(self.geometry, at, &after))
+                .is_err()
+            {
                 difference.unknown.insert(at);
             }
         }
@@ -217,17 +226,21 @@ KINDS.iter().find(|(kind, _)| Some(*kind as u32) == code).map_or("unknown", |(_,
             }
         }
         let children = before.nodes.iter().chain(&after.nodes);
-        candidates.extend(children.filter(|(_, node)| node.1 == level).map(|(at, node)| (*at, node.0)));
+        candidates
+            .extend(children.filter(|(_, node)| node.1 == level).map(|(at, node)| (*at, node.0)));
 
         for (at, owner) in candidates {
-            let (was_child, is_child) = (before.nodes.contains_key(&at), after.nodes.contains_key(&at));
+            let (was_child, is_child) =
+                (before.nodes.contains_key(&at), after.nodes.contains_key(&at));
             let added = match changed.get(&at) {
                 Some(versions) => {
                     let old = versions.before.as_ref().filter(|_| was_child || !is_child);
                     let new = (is_child || !was_child).then_some(&versions.after);
-                    [(&mut *before, old), (&mut *after, new)].into_iter().try_for_each(|(side, block)| {
-                        block.map_or(Ok(()), |block| side.add_node(owner, &block[BODY], at))
-                    })
+                    [(&mut *before, old), (&mut *after, new)].into_iter().try_for_each(
+                        |(side, block)| {
+                            block.map_or(Ok(()), |block| side.add_node(owner, &block[BODY], at))
+                        },
+                    )
                 }
                 None if was_child == is_child || unknown.contains(&at) => Ok(()),
                 None => self.read(at).and_then(|block| {

@@ -20,7 +20,10 @@ struct Version<'a> {
 impl<'a> Version<'a> {
     fn of(contents: &'a Contents, inode: InodeNumber) -> Self {
         static NONE: Items = Items::new();
-        Self { record: contents.inodes.get(&inode), items: contents.items.get(&inode).unwrap_or(&NONE) }
+        Self {
+            record: contents.inodes.get(&inode),
+            items: contents.items.get(&inode).unwrap_or(&NONE),
+        }
     }
 
     /// The items of `kind` that `other` does not have just so.
@@ -41,7 +44,8 @@ pub(super) struct Renaming {
 /// Tells of every inode that a commit changed.
 pub(super) fn tell(story: &mut Story, difference: &Difference, geometry: &Geometry) -> Renaming {
     let Difference { before, after, .. } = difference;
-    let touched = |side: &Contents| Vec::from_iter(side.inodes.keys().chain(side.items.keys()).copied());
+    let touched =
+        |side: &Contents| Vec::from_iter(side.inodes.keys().chain(side.items.keys()).copied());
     let mut renaming = Renaming::default();
     for inode in BTreeSet::from_iter([touched(before), touched(after)].concat()) {
         let (old, new) = (Version::of(before, inode), Version::of(after, inode));
@@ -95,7 +99,9 @@ impl Teller<'_> {
     fn extents(&mut self) {
         let parse = |side: Version<'_>, other| -> Vec<Extent> {
             let items = side.unlike(other, ItemKind::Extent);
-            items.filter_map(|(key, value)| Extent::parse(&item(key, value), self.geometry).ok()).collect()
+            items
+                .filter_map(|(key, value)| Extent::parse(&item(key, value), self.geometry).ok())
+                .collect()
         };
         let (old, new) = (parse(self.old, self.new), parse(self.new, self.old));
         let file_blocks = |extent: &Extent| numbered("file block", extent.start.0..extent.end().0);
@@ -104,7 +110,11 @@ impl Teller<'_> {
         }
         for extent in subtract(&new, &old, |one, other| one.unwritten == other.unwritten) {
             let state = if extent.unwritten { ", unwritten" } else { "" };
-            self.say(format!("mapped {} to {}{state}", file_blocks(&extent), blocks(extent.region)));
+            self.say(format!(
+                "mapped {} to {}{state}",
+                file_blocks(&extent),
+                blocks(extent.region)
+            ));
         }
     }
 
@@ -121,9 +131,15 @@ impl Teller<'_> {
                         format!("set the target {}{more}", quoted(start))
                     }
                     (_, _, Some((name, _, length))) => {
-                        format!("set the attribute {} to {}", quoted(name), counted(length.into(), "byte"))
+                        format!(
+                            "set the attribute {} to {}",
+                            quoted(name),
+                            counted(length.into(), "byte")
+                        )
                     }
-                    (_, Some((name, ..)), None) => format!("removed the attribute {}", quoted(name)),
+                    (_, Some((name, ..)), None) => {
+                        format!("removed the attribute {}", quoted(name))
+                    }
                     (_, None, None) => "changed part of a long attribute".into(),
                 });
             }
@@ -147,7 +163,11 @@ fn blob(version: Version<'_>, key: Key) -> Option<(&[u8], &[u8], u32)> {
 }
 
 /// The parts of `extents` that no extent of `others`, if `alike`, maps to the same blocks.
-fn subtract(extents: &[Extent], others: &[Extent], alike: fn(&Extent, &Extent) -> bool) -> Vec<Extent> {
+fn subtract(
+    extents: &[Extent],
+    others: &[Extent],
+    alike: fn(&Extent, &Extent) -> bool,
+) -> Vec<Extent> {
     let shift = |extent: &Extent| extent.region.start.0.wrapping_sub(extent.start.0);
     let file_blocks = |extent: &Extent| extent.start.0..extent.end().0;
     let mut parts = Vec::new();
@@ -157,7 +177,8 @@ fn subtract(extents: &[Extent], others: &[Extent], alike: fn(&Extent, &Extent) -
             .take_while(|other| other.start < extent.end())
             .filter(|other| shift(other) == shift(extent) && alike(extent, other));
         let rest = Runs::from_iter([file_blocks(extent)]).without(&same.map(file_blocks).collect());
-        parts.extend(rest.iter().map(|run| extent.within(FileBlock(run.start)..FileBlock(run.end))));
+        parts
+            .extend(rest.iter().map(|run| extent.within(FileBlock(run.start)..FileBlock(run.end))));
     }
     parts
 }

@@ -182,7 +182,8 @@ impl Display for Transaction<'_> {
             write!(out, "\n  proof: the checksum of the file data in {}", blocks(proof.region))?;
         }
         for (edit, kind) in edits.iter().zip(&self.kinds).filter(|_| self.shows_records) {
-            let (bytes, rest) = (edit.granules.len(), if edit.fresh { ", the rest zeros" } else { "" });
+            let (bytes, rest) =
+                (edit.granules.len(), if edit.fresh { ", the rest zeros" } else { "" });
             write!(out, "\n  record: {bytes} bytes of block {} ({kind}){rest}", edit.block)?;
         }
         Ok(())

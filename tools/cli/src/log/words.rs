@@ -47,7 +47,10 @@ impl Story {
             self.tell_of_state(&old, &new);
         }
         if let Some(label) = after.label.filter(|_| after.label != before.label) {
-            self.say(Subject::Part("superblock"), format!("set the label {}", quoted(label.as_bytes())));
+            self.say(
+                Subject::Part("superblock"),
+                format!("set the label {}", quoted(label.as_bytes())),
+            );
         }
         for at in unknown {
             let why = "whose earlier contents are damaged or already overwritten";
@@ -56,7 +59,8 @@ impl Story {
     }
 
     fn tell_of_bitmap(&mut self, name: &'static str, noun: &str, before: &Runs, after: &Runs) {
-        for (verb, runs) in [("allocated", after.without(before)), ("freed", before.without(after))] {
+        for (verb, runs) in [("allocated", after.without(before)), ("freed", before.without(after))]
+        {
             for run in runs.iter() {
                 self.say(Subject::Part(name), format!("{verb} {}", numbered(noun, run)));
             }
@@ -64,7 +68,13 @@ impl Story {
     }
 
     /// Tells of the records that `side` has and `other` lacks.
-    fn tell_of_ledger(&mut self, side: &Contents, other: &Contents, verb: &str, geometry: &Geometry) {
+    fn tell_of_ledger(
+        &mut self,
+        side: &Contents,
+        other: &Contents,
+        verb: &str,
+        geometry: &Geometry,
+    ) {
         for (key, value) in side.ledger.difference(&other.ledger) {
             let record = ledger_record(&item(*key, value), geometry);
             let record = record.unwrap_or_else(|_| "a damaged record".into());

@@ -43,7 +43,8 @@ impl Map {
         let mut file = None;
         if let Some(path) = self.path.as_ref().map(|path| path.as_bytes()) {
             let inode = reader.find(path, true)?;
-            let extents = reader.check(survey::extents(&reader.volume, reader.view, inode.number()))?;
+            let extents =
+                reader.check(survey::extents(&reader.volume, reader.view, inode.number()))?;
             let (path, size) = (escape(path), inode.attributes().size);
             file = Some(ChosenFile { path, inode: inode.number(), size, extents });
         }
@@ -56,7 +57,12 @@ impl Map {
             svg::draw(&survey, &name)
         } else {
             let unwanted = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
-            terminal::Drawing { survey: &survey, name: &name, colour: out.is_terminal() && !unwanted }.to_string()
+            terminal::Drawing {
+                survey: &survey,
+                name: &name,
+                colour: out.is_terminal() && !unwanted,
+            }
+            .to_string()
         };
         Ok(out.write_all(text.as_bytes())?)
     }

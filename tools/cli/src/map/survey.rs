@@ -59,7 +59,9 @@ impl Area {
 
     /// How full each of `count` equal slices is, from 0 to 1.
     pub fn fill(&self, count: u64) -> impl Iterator<Item = f64> + '_ {
-        let edge = move |index: u64| (u128::from(self.capacity) * u128::from(index) / u128::from(count)) as u64;
+        let edge = move |index: u64| {
+            (u128::from(self.capacity) * u128::from(index) / u128::from(count)) as u64
+        };
         (0..count).map(move |index| {
             let slice = edge(index)..edge(index + 1).max(edge(index) + 1);
             self.used.count_in(slice.clone()) as f64 / (slice.end - slice.start) as f64
@@ -103,8 +105,18 @@ impl Survey {
         let kinds = [
             (Content::ChosenFile, chosen.collect()),
             (Content::Trees, tree_nodes(volume, &inodes)?),
-            (Content::Snapshots, ledger(volume, LedgerTree::Retained, |item| Ok(Retained::parse(item, geometry)?.region))?),
-            (Content::Shared, ledger(volume, LedgerTree::References, |item| Ok(Reference::parse(item, geometry)?.region))?),
+            (
+                Content::Snapshots,
+                ledger(volume, LedgerTree::Retained, |item| {
+                    Ok(Retained::parse(item, geometry)?.region)
+                })?,
+            ),
+            (
+                Content::Shared,
+                ledger(volume, LedgerTree::References, |item| {
+                    Ok(Reference::parse(item, geometry)?.region)
+                })?,
+            ),
             (Content::Files, rest.clone()),
         ];
         let mut contents = Vec::new();
@@ -119,7 +131,9 @@ impl Survey {
         let areas = simplefs_mkfs::regions(geometry).map(|(name, region)| {
             let size = region.end - region.start;
             let (unit, capacity, used) = match BlockNumber(region.start) {
-                at if at == geometry.inode_store.start => ("inode", geometry.inodes.into(), inodes.clone()),
+                at if at == geometry.inode_store.start => {
+                    ("inode", geometry.inodes.into(), inodes.clone())
+                }
                 at if at == geometry.inode_bitmap.start => ("block", size, inode_bitmap.clone()),
                 at if at == geometry.block_bitmap.start => ("block", size, block_bitmap.clone()),
                 at if at == geometry.journal.start => ("block", size, journal.clone()),
@@ -139,19 +153,24 @@ impl Survey {
 
     /// The data region in cells of `blocks` blocks.
     pub fn cells(&self, blocks: u64) -> impl Iterator<Item = Range<u64>> + '_ {
-        self.data.clone().step_by(blocks as usize).map(move |start| start..self.data.end.min(start + blocks))
+        self.data
+            .clone()
+            .step_by(blocks as usize)
+            .map(move |start| start..self.data.end.min(start + blocks))
     }
 
     /// How many blocks of `cell` hold each kind of content that it has.
     pub fn contents_of(&self, cell: Range<u64>) -> Vec<(Content, u64)> {
-        let counts = self.contents.iter().map(|(content, runs)| (*content, runs.count_in(cell.clone())));
+        let counts =
+            self.contents.iter().map(|(content, runs)| (*content, runs.count_in(cell.clone())));
         counts.filter(|(_, count)| *count > 0).collect()
     }
 
     pub fn summary(&self) -> String {
- let label = if self.label.is_empty() { String::new() } else { format!(", label {}", self.label) };
- format!("{} in {} blocks of 4 KiB{label}", Size::of_blocks(self.blocks), self.blocks)
-}
+        let label =
+            if self.label.is_empty() { String::new() } else { format!(", label {}", self.label) };
+        format!("{} in {} blocks of 4 KiB{label}", Size::of_blocks(self.blocks), self.blocks)
+    }
 
     pub fn free_blocks(&self) -> u64 {
         let used: u64 = self.contents.iter().map(|(_, runs)| runs.count()).sum();
@@ -198,7 +217,11 @@ fn journal_blocks(volume: &Image) -> Result<u64> {
     Ok(1 + commits.iter().map(|commit| commit.frames.blocks).sum::<u64>())
 }
 
-fn ledger(volume: &Image, tree: LedgerTree, region: impl Fn(&Item<'_>) -> Result<Region>) -> Result<Runs> {
+fn ledger(
+    volume: &Image,
+    tree: LedgerTree,
+    region: impl Fn(&Item<'_>) -> Result<Region>,
+) -> Result<Runs> {
     let mut ranges = Vec::new();
     volume.ledger_tree(tree).scan(volume.reader(View::Live), Key::ALL, |item| {
         ranges.push(range(region(&item)?));

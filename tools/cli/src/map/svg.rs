@@ -82,7 +82,9 @@ impl Canvas {
     }
 
     fn badge(&mut self, (x, y): (f64, f64), number: usize) {
-        self.above += &format!("<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"7\" fill=\"{INK}\" stroke=\"#fff\"/>\n");
+        self.above += &format!(
+            "<circle cx=\"{x:.1}\" cy=\"{y:.1}\" r=\"7\" fill=\"{INK}\" stroke=\"#fff\"/>\n"
+        );
         let style = r##"fill="#fff" font-size="10" font-weight="bold" text-anchor="middle""##;
         self.text((x, y + 3.6), style, &number.to_string());
     }
@@ -96,11 +98,27 @@ impl Canvas {
             let width = LEAST + (area.blocks.end - area.blocks.start) as f64 * scale;
             self.fill(colour, (x, self.y), width - 1.0, 34.0);
             if width > 8.0 * area.name.len() as f64 {
-                self.text((x + width / 2.0, self.y + 21.5), r##"fill="#fff" text-anchor="middle""##, area.name);
+                self.text(
+                    (x + width / 2.0, self.y + 21.5),
+                    r##"fill="#fff" text-anchor="middle""##,
+                    area.name,
+                );
             }
             x += width;
         }
         self.y += 42.0;
+    }
+
+    fn column_names(&mut self) {
+        self.y += LINE - 4.0;
+        for (x, anchor, name) in [
+            (20.0, "start", "Region"),
+            (310.0, "end", "Blocks"),
+            (400.0, "end", "Size"),
+            (420.0, "start", "Use"),
+        ] {
+            self.text((LEFT + x, self.y), &(faint(anchor) + r#" font-size="11""#), name);
+        }
     }
 
     fn area(&mut self, area: &Area, colour: &'static str) {
@@ -112,6 +130,9 @@ impl Canvas {
         self.text((LEFT + 20.0, y), "", area.name);
         self.text((LEFT + 310.0, y), &faint("end"), &span(area.blocks.clone()));
         self.text((LEFT + 400.0, y), r#"text-anchor="end""#, &area.size().to_string());
+        if area.capacity == 1 {
+            return;
+        }
         self.fill(EMPTY, (bar, y - 11.0), SLICES as f64 * SLICE, 12.0);
         for (index, fill) in area.fill(SLICES).enumerate().filter(|(_, fill)| *fill > 0.0) {
             let height = (12.0 * fill).max(2.0);
@@ -134,12 +155,17 @@ impl Canvas {
         for (index, cell) in (0..).zip(survey.cells(blocks)) {
             let (x, y) = corner(cell.start);
             if index % (4 * COLUMNS) == 0 {
-                self.text((x - 6.0, y + 10.0), &(faint("end") + r#" font-size="10""#), &cell.start.to_string());
+                self.text(
+                    (x - 6.0, y + 10.0),
+                    &(faint("end") + r#" font-size="10""#),
+                    &cell.start.to_string(),
+                );
             }
             self.fill(EMPTY, (x, y), SIDE, SIDE);
             let contents = survey.contents_of(cell.clone());
             let band = |count: u64| (SIDE * count as f64 / (cell.end - cell.start) as f64).max(2.0);
-            let squeeze = (SIDE / contents.iter().map(|(_, count)| band(*count)).sum::<f64>()).min(1.0);
+            let squeeze =
+                (SIDE / contents.iter().map(|(_, count)| band(*count)).sum::<f64>()).min(1.0);
             let mut level = y + SIDE;
             for (content, count) in contents.into_iter().rev() {
                 level -= band(count) * squeeze;
@@ -159,14 +185,21 @@ impl Canvas {
     }
 
     fn legend(&mut self, survey: &Survey) {
-        let used = survey.contents.iter().map(|(content, runs)| (colour_of(*content), content.name(), runs.count()));
+        let used = survey
+            .contents
+            .iter()
+            .map(|(content, runs)| (colour_of(*content), content.name(), runs.count()));
         let pitch = WIDTH / 6.0;
         self.y += LINE + 2.0;
         let mut x = RIGHT + 1.0 - COLUMNS as f64 * PITCH;
         for (colour, name, blocks) in used.chain([(EMPTY, "free", survey.free_blocks())]) {
             self.fill(colour, (x, self.y - 11.0), 12.0, 12.0);
             self.text((x + 18.0, self.y), "", name);
-            self.text((x + 18.0, self.y + 16.0), &faint("start"), &Size::of_blocks(blocks).to_string());
+            self.text(
+                (x + 18.0, self.y + 16.0),
+                &faint("start"),
+                &Size::of_blocks(blocks).to_string(),
+            );
             x += (name.len() as f64 * 7.0 + 46.0).max(pitch * 0.7);
         }
         self.y += 16.0;
@@ -182,7 +215,8 @@ impl Canvas {
         self.y += 26.0;
         let mut drawn = 0.0;
         for (number, extent) in (1..).zip(&file.extents) {
-            let (x, width) = (LEFT + extent.start.0 as f64 * scale, extent.region.blocks as f64 * scale);
+            let (x, width) =
+                (LEFT + extent.start.0 as f64 * scale, extent.region.blocks as f64 * scale);
             let colour = if extent.unwritten { UNWRITTEN } else { colour_of(Content::ChosenFile) };
             // Extents thinner than a pixel would only make the picture larger.
             if x + width >= drawn {
@@ -198,9 +232,17 @@ impl Canvas {
             let (y, inside) = (self.y, span(extent.start.0..extent.end().0));
             self.badge((LEFT + 7.0, y - 4.5), number);
             self.text((LEFT + 20.0, y), "", &format!("file blocks {inside}"));
-            self.text((LEFT + 400.0, y), r#"text-anchor="end""#, &Size::of_blocks(extent.region.blocks).to_string());
+            self.text(
+                (LEFT + 400.0, y),
+                r#"text-anchor="end""#,
+                &Size::of_blocks(extent.region.blocks).to_string(),
+            );
             let state = if extent.unwritten { ", unwritten" } else { "" };
-            self.text((LEFT + 420.0, y), &faint("start"), &format!("at disk blocks {}{state}", span(range(extent.region))));
+            self.text(
+                (LEFT + 420.0, y),
+                &faint("start"),
+                &format!("at disk blocks {}{state}", span(range(extent.region))),
+            );
         }
         if let Some(more @ 1..) = file.extents.len().checked_sub(LISTED_EXTENTS) {
             self.y += LINE;
@@ -217,6 +259,7 @@ pub(super) fn draw(survey: &Survey, name: &str) -> String {
     let mut canvas = Canvas::default();
     canvas.heading(20, name, &survey.summary());
     canvas.disk(survey);
+    canvas.column_names();
     for (area, colour) in survey.areas.iter().zip(AREA_COLOURS) {
         canvas.area(area, colour);
     }
@@ -226,7 +269,10 @@ pub(super) fn draw(survey: &Survey, name: &str) -> String {
         canvas.file(file);
     }
     let (width, height) = (RIGHT + LEFT, canvas.y + 26.0);
-    let boxes = canvas.boxes.iter().map(|((_, colour), path)| format!("<path fill=\"{colour}\" d=\"{path}\"/>\n"));
+    let boxes = canvas
+        .boxes
+        .iter()
+        .map(|((_, colour), path)| format!("<path fill=\"{colour}\" d=\"{path}\"/>\n"));
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
          viewBox=\"0 0 {width} {height}\" font-family=\"sans-serif\" font-size=\"13\" fill=\"{INK}\">\n\

@@ -53,7 +53,11 @@ impl Drawing<'_> {
                 _ => PARTLY_FREE,
             }));
             let (name, blocks, size) = (area.name, span(area.blocks.clone()), area.size());
-            writeln!(out, "{name:<17} {blocks:>width$} {size:>9}  {bar} {}", area.use_in_words())?;
+            write!(out, "{name:<17} {blocks:>width$} {size:>9}")?;
+            if area.capacity > 1 {
+                write!(out, "  {bar} {}", area.use_in_words())?;
+            }
+            writeln!(out)?;
         }
         Ok(())
     }
@@ -62,9 +66,14 @@ impl Drawing<'_> {
     fn cell(&self, cell: Range<u64>) -> Mark {
         let contents = self.survey.contents_of(cell.clone());
         let used: u64 = contents.iter().map(|(_, count)| count).sum();
-        match contents.iter().max_by_key(|(content, count)| (*content == Content::ChosenFile, *count)) {
+        match contents
+            .iter()
+            .max_by_key(|(content, count)| (*content == Content::ChosenFile, *count))
+        {
             None => (FREE, 90),
-            Some((Content::Files, _)) if used < cell.end - cell.start => (PARTLY_FREE, mark_of(Content::Files).1),
+            Some((Content::Files, _)) if used < cell.end - cell.start => {
+                (PARTLY_FREE, mark_of(Content::Files).1)
+            }
             Some((content, _)) => mark_of(*content),
         }
     }
@@ -80,7 +89,11 @@ impl Drawing<'_> {
         for alike in rows.chunk_by(|one, next| one.1 == next.1) {
             let shown = if alike.len() > 2 { &alike[..1] } else { alike };
             for (start, marks) in shown {
-                writeln!(out, "{start:>width$} {}", String::from_iter(marks.iter().map(|mark| self.paint(*mark))))?;
+                writeln!(
+                    out,
+                    "{start:>width$} {}",
+                    String::from_iter(marks.iter().map(|mark| self.paint(*mark)))
+                )?;
             }
             if alike.len() > 2 {
                 writeln!(out, "{:>width$} ({} more rows like that)", "", alike.len() - 1)?;
@@ -89,7 +102,8 @@ impl Drawing<'_> {
         writeln!(out)?;
         for (content, runs) in &self.survey.contents {
             let (mark, size) = (self.paint(mark_of(*content)), Size::of_blocks(runs.count()));
-            let note = if *content == Content::Files { " (+ with free blocks among them)" } else { "" };
+            let note =
+                if *content == Content::Files { " (+ with free blocks among them)" } else { "" };
             writeln!(out, "{mark} {size:>10}  {}{note}", content.name())?;
         }
         writeln!(out, "{FREE} {:>10}  free", Size::of_blocks(self.survey.free_blocks()))
