@@ -19,6 +19,7 @@ mod target;
 
 pub use recipe::source_date;
 pub use report::{regions, summary};
+pub use signatures::identify;
 
 use anyhow::{bail, Context, Result};
 use clap::{CommandFactory, Parser};
@@ -71,7 +72,8 @@ fn run(options: &Options) -> Result<()> {
         copy::copy_contents(&tree, jobs, &device, &name, options.quiet)?;
     }
     volume.platform().device().move_to(device).context(name.clone())?;
-    volume.publish().map_err(|error| explain(&volume, error)).context(name.clone())?;
+    let published = volume.publish().and_then(|()| volume.stop_writing());
+    published.map_err(|error| explain(&volume, error)).context(name.clone())?;
     target.keep();
 
     if !options.quiet {

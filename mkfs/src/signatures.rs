@@ -70,7 +70,7 @@ fn find(device: &FileDevice, at: At, magic: &[u8]) -> Option<Range<u64>> {
 }
 
 /// Names the filesystem or partition table on a device, if it has one.
-pub(crate) fn identify(device: &FileDevice, path: &Path) -> Option<String> {
+pub fn identify(device: &FileDevice, path: &Path) -> Option<String> {
     let known = SIGNATURES.iter().find(|(_, at, magic)| find(device, *at, magic).is_some());
     known.map(|(name, ..)| name.to_string()).or_else(|| ask_blkid(path))
 }

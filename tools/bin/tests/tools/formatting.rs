@@ -41,6 +41,28 @@ fn a_small_volume_is_not_eaten_by_overhead() {
 }
 
 #[test]
+fn the_defaults_leave_as_much_room_as_ext4() {
+    let sandbox = Sandbox::new();
+    // Mostly just below the sizes at which ext4 takes a larger journal or fewer inodes.
+    for size in ["8M", "127M", "511M", "1023M", "2047M", "15G", "31G"] {
+        let ext4 = sandbox.run(&format!(
+            "rm -f e i && mkfs.simplefs -q i {size}
+            mkfs.ext4 -q -b 4096 -E lazy_journal_init=1 e {size} && dumpe2fs -h e"
+        ));
+        let field = |name| -> u64 {
+            ext4.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().parse().unwrap()
+        };
+        // A mounted ext4 keeps these from everybody, even root.
+        let reserved = (field("Block count:") / 50).min(4096);
+        assert!(
+            sandbox.info("i", "available_blocks") >= field("Free blocks:") - reserved,
+            "{size}"
+        );
+        assert!(sandbox.info("i", "free_inodes") >= field("Free inodes:"), "{size}");
+    }
+}
+
+#[test]
 fn a_terabyte_needs_little_memory_and_few_writes() {
     let sandbox = Sandbox::new();
     sandbox.run("ulimit -d 65536 && mkfs.simplefs i 1T");

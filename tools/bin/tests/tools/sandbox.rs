@@ -12,7 +12,8 @@ use tempfile::TempDir;
 
 pub const UUID: &str = "01234567-89ab-4def-8123-456789abcdef";
 const NOBODY: u32 = 65534;
-const TOOLS: [(&str, &str); 2] = [
+const TOOLS: [(&str, &str); 3] = [
+    ("fsck.simplefs", env!("CARGO_BIN_EXE_fsck-simplefs")),
     ("mkfs.simplefs", env!("CARGO_BIN_EXE_mkfs-simplefs")),
     ("simplefs", env!("CARGO_BIN_EXE_simplefs")),
 ];
@@ -108,7 +109,7 @@ impl Sandbox {
     /// Has fsck confirm that an image is sound.
     #[track_caller]
     pub fn check(&self, image: &str) {
-        self.run(&format!("simplefs info {image}"));
+        self.run(&format!("fsck.simplefs -n -f {image} >&2"));
     }
 }
 

@@ -3,6 +3,7 @@
 //! `simplefs snapshot` on images.
 
 use crate::sandbox::{noise, Sandbox};
+use simplefs_host::{open_image, Access};
 
 /// Has the image `i`, with the snapshot `first` of `tree`.
 fn with_snapshot() -> Sandbox {
@@ -95,4 +96,23 @@ fn rollback_names_newer_snapshots_before_it_destroys_them() {
     sandbox.check("i");
     sandbox.run("simplefs put i new && simplefs snapshot rollback i first");
     assert_eq!(sandbox.run("simplefs ls i"), "dir\nsame\n");
+}
+
+#[test]
+fn an_interrupted_rollback_says_so_and_is_finished_by_the_same_command() {
+    let sandbox = with_snapshot();
+    sandbox
+        .run("simplefs put i new && simplefs snapshot create i second && simplefs put i new later");
+    {
+        let volume = open_image(&sandbox.path("i"), Access::Write).unwrap();
+        volume.begin_rollback(volume.find_snapshot(b"second").unwrap().unwrap().epoch).unwrap();
+    }
+    sandbox.refused("simplefs ls i", "rollback was interrupted");
+    let other = "simplefs snapshot rollback --delete-newer i first";
+    sandbox.refused_harmlessly(other, "a rollback to 'second' was interrupted", "i");
+    assert_eq!(
+        sandbox.run("simplefs snapshot rollback i second && simplefs ls i"),
+        "dir\nnew\nsame\n"
+    );
+    sandbox.check("i");
 }
