@@ -3,14 +3,15 @@
 //! The command line, as fsck(8) expects it.
 
 use crate::{Failure, Options, Problem, Repairs, Report};
-use anyhow::Context;
+use anyhow::{bail, Context};
 use clap::{CommandFactory, Parser};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{json, Value};
-use simplefs_engine::engine::Usage;
-use simplefs_host::{escape, escape_path, usage_by_kernel, Access, FileDevice};
+use simplefs_engine::engine::format::{BODY, SIGNATURE};
+use simplefs_engine::engine::{BlockNumber, Usage, BLOCK_SIZE};
+use simplefs_host::{escape, escape_path, usage_by_kernel, Access, Device, FileDevice};
 use std::io::{self, IsTerminal, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 const EXIT_STATUSES: &str = "\
@@ -39,7 +40,7 @@ struct Arguments {
     #[arg(short = 'p', visible_short_alias = 'a', long)]
     preen: bool,
 
-    /// Check everything, even if no damage has been recorded on the volume
+    /// With -p, check everything even if no damage is recorded; the other modes always do
     #[arg(short = 'f', long)]
     force: bool,
 
@@ -102,7 +103,7 @@ impl Arguments {
                 escape_path(&self.volume)
             );
         }
-        let status = self.conclude(self.attempt(repairs, self.force), true);
+        let status = self.conclude(self.attempt(repairs, self.force || !self.preen), true);
         let may_ask = repairs == Repairs::None && !self.no && !self.json;
         if status == Status::Damaged && may_ask && is_confirmed() {
             return self.conclude(self.attempt(Repairs::All, true), false);
@@ -113,6 +114,7 @@ impl Arguments {
     fn attempt(&self, repairs: Repairs, force: bool) -> anyhow::Result<Report> {
         let access = if repairs == Repairs::None { Access::Read } else { Access::Write };
         let device = FileDevice::open(&self.volume, access)?;
+        refuse_other_formats(&device, &self.volume).with_context(|| escape_path(&self.volume))?;
         let style = ProgressStyle::with_template("Checking {wide_bar} {percent}%")?;
         let bar = ProgressBar::no_length().with_style(style);
         let progress = |done, total| {
@@ -189,6 +191,20 @@ impl Arguments {
     }
 }
 
+/// Reformatting may have spared the backup superblock. Restoring that would destroy the new format.
+fn refuse_other_formats(device: &FileDevice, path: &Path) -> anyhow::Result<()> {
+    let mut first = [0; BLOCK_SIZE];
+    if device.read(BlockNumber(0), &mut first).is_err() || first[BODY].starts_with(&SIGNATURE) {
+        return Ok(());
+    }
+    match simplefs_mkfs::identify(device, path) {
+        Some(other) => {
+            bail!("not a simplefs volume: it holds {other}; use the tools made for that")
+        }
+        None => Ok(()),
+    }
+}
+
 fn verdict(status: Status, report: &Report) -> String {
     let count = report.problems.len() as u64 + report.unlisted;
     let problems = format!("{count} problem{}", if count == 1 { "" } else { "s" });
@@ -205,7 +221,7 @@ fn verdict(status: Status, report: &Report) -> String {
         Status::Clean => format!("clean{usage} (no damage is recorded; -f checks everything)"),
         Status::Repaired => format!("{problems} repaired{usage}"),
         _ => {
-            format!("{problems} found and nothing changed; fsck.simplefs -f -y repairs the volume")
+            format!("{problems} found and nothing changed; fsck.simplefs -y repairs the volume")
         }
     }
 }

@@ -14,9 +14,6 @@ use std::sync::Arc;
 pub(crate) type AnyDevice = Arc<dyn Device>;
 pub(crate) type AnyHost = Host<AnyDevice>;
 
-/// The inode store is read from its start to its end.
-const INODE_READ_AHEAD: u32 = 31;
-
 /// A volume whose journal has been replayed in memory.
 pub(crate) struct Disk {
     pub volume: Volume<AnyHost>,
@@ -69,9 +66,7 @@ impl Disk {
 
     /// Reads the block of `kind` at `at`. Only the device can make this fail.
     pub fn read(&self, at: BlockNumber, kind: BlockKind) -> Result<Stored> {
-        let in_store = self.geometry.inode_store.contains(Region::single(at));
-        let ahead = if in_store { INODE_READ_AHEAD } else { 0 };
-        let buffer = self.volume.platform().read(at, ahead)?;
+        let buffer = self.volume.platform().read(at, 0)?;
         let block = buffer.lock();
         let header = Header::of(&block);
         // A block that a repair has written gets its checksum at the next commit.

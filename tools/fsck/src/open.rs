@@ -5,7 +5,7 @@
 use crate::disk::{AnyDevice, AnyHost, Disk};
 use crate::{check, Failure, Problem, Report};
 use simplefs_engine::engine::format::{
-    BlockKind, Editor, Field, Header, JournalHeader, Seed, BODY,
+    BlockKind, Editor, Field, Header, JournalHeader, Seed, BODY, KNOWN_FEATURES,
 };
 use simplefs_engine::engine::{
     read_superblock, Block, BlockNumber, Error, OpenError, Region, Result, Superblock, Volume,
@@ -139,10 +139,14 @@ impl Opened {
         match (first, find_backup(&host, first.ok())?) {
             (Ok(first), Some(backup)) if first != (Superblock { label: first.label, ..backup }) => {
                 // Both checksums are right, so believe the one under which less is damaged.
-                let backup = Self::with(device, &backup)?;
-                match Self::with(device, &first) {
-                    Ok(first) if first.count_problems()? <= backup.count_problems()? => Ok(first),
-                    _ => Ok(backup),
+                match (Self::with(device, &first), Self::with(device, &backup)) {
+                    (Ok(first), Ok(backup))
+                        if backup.count_problems()? < first.count_problems()? =>
+                    {
+                        Ok(backup)
+                    }
+                    (Err(Failure::Open(OpenError::Truncated { .. })), Ok(backup)) => Ok(backup),
+                    (first, _) => first,
                 }
             }
             (Ok(superblock), _) | (_, Some(superblock)) => Self::with(device, &superblock),
@@ -152,6 +156,11 @@ impl Opened {
 
     /// Opens the volume as `superblock` describes it.
     pub fn with(device: &AnyDevice, superblock: &Superblock) -> Result<Self, Failure> {
+        // What this program cannot understand would look like damage.
+        let unknown = superblock.features.read_only & !KNOWN_FEATURES.read_only;
+        if unknown != 0 {
+            return Err(OpenError::ReadOnlyFeatures(unknown).into());
+        }
         let (volume, journal_damage) =
             match Volume::open_for_repair(host(device.clone()), superblock) {
                 Err(OpenError::Failed(damage @ Error::Corrupt { .. })) => {

@@ -160,7 +160,7 @@ impl fmt::Display for Failure {
             Self::Engine(error) => error.fmt(out),
             Self::Unrepaired { cause, .. } => out.write_str(cause),
             Self::Damaged(_) => {
-                out.write_str("the volume is damaged; repair it with fsck.simplefs -f -y first")
+                out.write_str("the volume is damaged; repair it with fsck.simplefs -y first")
             }
             Self::NoSnapshot => out.write_str("no such snapshot; see simplefs snapshot list"),
         }

@@ -64,11 +64,13 @@ pub(crate) fn finish(
         Err(Error::Corrupt { .. } | Error::Invalid) => {
             // The failure has stopped the journal.
             disk = repair::begin(device, Opened::with(device, disk.volume.superblock())?)?;
-            restore_what_is_left(&disk, progress)?;
         }
         other => other?,
     }
-    let (findings, mut found) = (Findings::gather(&disk, progress)?, Report::default());
+    let (mut findings, mut found) = (Findings::gather(&disk, progress)?, Report::default());
+    if restore_what_is_left(&disk, &findings)? {
+        findings = Findings::gather(&disk, progress)?;
+    }
     if !findings.survey.damaged.is_empty() {
         findings.describe(&disk, &mut found)?;
     }
@@ -80,10 +82,11 @@ pub(crate) fn finish(
     Ok(())
 }
 
-/// Puts back each copy that can be found, when the ledger is too damaged for the engine.
-fn restore_what_is_left(disk: &Disk, progress: Progress) -> Result {
-    let Findings { ledger, mut state, .. } = Findings::gather(disk, progress)?;
-    let Some(snapshot) = ledger.snapshots.by_epoch.get(&state.rollback) else { return Ok(()) };
+/// Puts back the copies that damage to the ledger hid from the engine. Returns whether it wrote.
+fn restore_what_is_left(disk: &Disk, findings: &Findings) -> Result<bool> {
+    let Findings { ledger, state, .. } = findings;
+    let Some(snapshot) = ledger.snapshots.by_epoch.get(&state.rollback) else { return Ok(false) };
+    let mut has_written = state.inode_blocks != snapshot.inode_blocks;
     for (&(home, death), copy) in &ledger.copies {
         if (copy.birth..death).contains(&state.rollback) {
             let in_store = disk.geometry.inode_store.contains(Region::single(home));
@@ -91,9 +94,12 @@ fn restore_what_is_left(disk: &Disk, progress: Progress) -> Result {
             let block = disk.read(copy.address, kind)?;
             let header = Header { kind: kind as u32, address: home, ..block.header };
             repair::put(disk, &header, &block.bytes)?;
+            has_written = true;
         }
     }
-    state.inode_blocks = snapshot.inode_blocks;
-    disk.volume.adopt(&state);
-    disk.volume.checkpoint()
+    if has_written {
+        disk.volume.adopt(&State { inode_blocks: snapshot.inode_blocks, ..*state });
+        disk.volume.checkpoint()?;
+    }
+    Ok(has_written)
 }

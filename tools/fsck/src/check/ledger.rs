@@ -3,6 +3,7 @@
 //! Reads the volume-wide trees, and works out what they should hold.
 
 use super::claims::{Claims, Holder};
+use super::copies;
 use super::state::Snapshots;
 use super::versions::{CopiedBlock, Copies, Moment, Versions};
 use super::walk::{Walk, LEDGER};
@@ -10,8 +11,8 @@ use crate::disk::{Disk, Stored};
 use crate::runs::{between, Runs};
 use crate::Problem;
 use simplefs_engine::engine::format::{
-    copy_key, orphan_key, snapshot_key, BlockKind, Field, Item, Key, LedgerTree, Reference,
-    Retained, State, GROUP_BITS, MAX_EXTENT_BLOCKS,
+    copy_key, orphan_key, snapshot_key, Field, Item, Key, LedgerTree, Reference, Retained, State,
+    GROUP_BITS, MAX_EXTENT_BLOCKS,
 };
 use simplefs_engine::engine::{BlockNumber, Epoch, InodeNumber, Region, Result};
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,9 +36,6 @@ pub(crate) struct Shape {
     pub damage: Option<&'static str>,
 }
 
-/// A copy's home, death and address.
-type CopyRecord = (BlockNumber, Epoch, BlockNumber);
-
 #[derive(Default)]
 pub(crate) struct Ledger {
     pub shapes: [Shape; TREES.len()],
@@ -48,8 +46,7 @@ pub(crate) struct Ledger {
     references: Runs<u64>,
     /// The records that are not of copies.
     retained: Vec<Retained>,
-    /// Whether the tree of copies has each record, and the birth that the other tree gives it.
-    copy_records: BTreeMap<CopyRecord, (bool, Option<Epoch>)>,
+    copy_records: copies::Records,
 }
 
 impl Ledger {
@@ -111,11 +108,14 @@ impl Ledger {
             LedgerTree::Snapshots => self.snapshots.add(item, stored),
             LedgerTree::Copies => {
                 let (home, death) = (BlockNumber(item.key.major), Epoch(item.key.minor));
-                self.copy_records.entry((home, death, item.decode().ok()?)).or_default().0 = true;
+                self.copy_records
+                    .entry((home, death, item.decode().ok()?))
+                    .or_default()
+                    .is_listed = true;
             }
             LedgerTree::Retained => match Retained::parse(item, &disk.geometry).ok()? {
                 Retained { home: Some(home), region, birth, death } => {
-                    self.copy_records.entry((home, death, region.start)).or_default().1 =
+                    self.copy_records.entry((home, death, region.start)).or_default().birth =
                         Some(birth)
                 }
                 record => self.retained.push(record),
@@ -124,29 +124,13 @@ impl Ledger {
         Some(())
     }
 
-    /// Finds the copies and claims them. Each is recorded in two trees, and one record is enough.
+    /// Finds the copies and claims them.
     pub fn find_copies(&mut self, disk: &Disk, state: &State, claims: &mut Claims) -> Result {
-        let mut candidates = Vec::new();
-        for (record, (is_listed, birth)) in std::mem::take(&mut self.copy_records) {
-            let Some((death, copy)) = examine(disk, state, record, birth)? else {
-                self.spoil_copies("a copy is lost or its record is wrong");
-                continue;
-            };
-            let agrees = birth == Some(copy.birth) && death == record.1;
-            if !(is_listed && agrees) {
-                self.spoil_copies("the records of a copy disagree");
-            }
-            let doubts = (!(is_listed && agrees), !copy.matches_home, !agrees, !is_listed);
-            candidates.push((doubts, (record.0, death), copy));
-        }
-        candidates.sort_by_key(|(doubts, ..)| *doubts);
-        for (_, key, copy) in candidates {
-            if self.copies.contains_key(&key) || claims.holders.get(copy.address).is_some() {
-                self.spoil_copies("the records of a copy disagree");
-            } else {
-                claims.claim_block(copy.address, Holder::Copy);
-                self.copies.insert(key, copy);
-            }
+        let records = std::mem::take(&mut self.copy_records);
+        let all_agree;
+        (self.copies, all_agree) = copies::choose(disk, state, &records, claims)?;
+        if !all_agree {
+            self.spoil_copies("a copy is lost, or its records disagree");
         }
         Ok(())
     }
@@ -314,36 +298,4 @@ fn cut(mut region: Region, origin: BlockNumber, step: u64) -> impl Iterator<Item
         region = between(part.end(), region.end());
         Some(part)
     })
-}
-
-/// The death and the particulars of the copy that a record speaks of, if there is such a copy.
-fn examine(
-    disk: &Disk,
-    state: &State,
-    (home, mut death, address): CopyRecord,
-    recorded_birth: Option<Epoch>,
-) -> Result<Option<(Epoch, CopiedBlock)>> {
-    let geometry = &disk.geometry;
-    let in_store = geometry.inode_store.contains(Region::single(home));
-    let in_data = |block| geometry.data.contains(Region::single(block));
-    if !in_data(address) || !(in_store || in_data(home)) || address == home {
-        return Ok(None);
-    }
-    let kind = if in_store { BlockKind::Inodes } else { BlockKind::Node };
-    let (copy, original) = (disk.read(address, kind)?, disk.read(home, kind)?);
-    let matches_home = original.is_intact
-        && (in_store
-            || (original.header.owner, original.header.born)
-                == (copy.header.owner, copy.header.born));
-    death = death.min(state.epoch);
-    if matches_home && original.header.changed >= original.header.born {
-        death = death.min(original.header.changed);
-    }
-    let birth = match recorded_birth {
-        Some(birth) if !copy.is_intact || copy.header.changed >= state.epoch => birth,
-        _ => copy.header.changed,
-    };
-    let is_possible = !copy.is_lost() && Epoch(0) < birth && birth < death;
-    let copy = CopiedBlock { address, birth, matches_home, ..CopiedBlock::default() };
-    Ok(is_possible.then_some((death, copy)))
 }

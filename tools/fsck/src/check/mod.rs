@@ -4,6 +4,7 @@
 
 pub(crate) mod bitmaps;
 pub(crate) mod claims;
+mod copies;
 pub(crate) mod ledger;
 pub(crate) mod state;
 pub(crate) mod summary;

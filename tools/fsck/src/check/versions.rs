@@ -6,9 +6,11 @@
 
 use crate::disk::{Disk, Stored};
 use simplefs_engine::engine::format::{BlockKind, Header, SnapshotValue};
-use simplefs_engine::engine::{BlockNumber, Epoch, Result, View};
+use simplefs_engine::engine::{BlockNumber, Epoch, Platform, Result, View};
 use std::cell::Cell;
 use std::collections::BTreeMap;
+
+const BLOCKS_PER_READ: u32 = 32;
 
 /// The live volume, or a snapshot.
 #[derive(Clone, Copy, PartialEq)]
@@ -108,6 +110,12 @@ impl Versions<'_> {
 
     /// The version of the inode store's block `index`.
     pub fn inodes(&self, moment: &Moment, index: u32) -> Result<Version> {
-        self.resolve(moment, self.disk.store_block(index), BlockKind::Inodes)
+        let home = self.disk.store_block(index);
+        // The live store is read from its start to its end, but a snapshot's only here and there.
+        if moment.is_live() && index % BLOCKS_PER_READ == 0 && index < moment.inode_blocks {
+            let blocks = BLOCKS_PER_READ.min(moment.inode_blocks - index);
+            self.disk.volume.platform().read(home, blocks - 1)?;
+        }
+        self.resolve(moment, home, BlockKind::Inodes)
     }
 }

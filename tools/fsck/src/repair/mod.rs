@@ -17,7 +17,7 @@ use crate::check::Findings;
 use crate::disk::{AnyDevice, Disk};
 use crate::mend::Plan;
 use crate::open::Opened;
-use crate::{Failure, Problem, Progress, Report};
+use crate::{Failure, Progress, Report};
 use simplefs_engine::engine::format::{BlockKind, Header, LedgerTree, BODY};
 use simplefs_engine::engine::{write_superblock, BlockNumber, Epoch, Error, Result};
 use std::collections::HashMap;
@@ -32,8 +32,8 @@ const PARTIAL_ROUNDS: u32 = 4096;
 /// The ledger and the bitmaps follow from the rest, and from where their own new nodes are.
 const SETTLING_ROUNDS: u32 = 6;
 
-const NO_SPACE: &str = "the volume has no free blocks left for the repair; \
-                        mount it read-only and copy the files to a new volume";
+const NO_SPACE: &str = "the volume is too full to finish the repair; \
+                        mount it, delete a snapshot or some files, and run fsck.simplefs -y again";
 const NO_END: &str = "the repair does not come to an end, which is a fault in fsck.simplefs; \
                       mount the volume read-only and copy the files to a new volume";
 
@@ -158,7 +158,10 @@ impl Round<'_> {
         let last_created = plan.created.keys().next_back().map(|inode| self.disk.index_of(*inode));
         let changes = view::rewrite(&plan, findings, &mut self.space)?;
         if changes.done == 0 && !changes.is_complete {
-            return self.give_up_snapshot(moment, report).map(|()| true);
+            // With true bitmaps the volume can be mounted to make room.
+            self.space = Space::new(self.disk, &self.findings.claims);
+            self.store_bitmaps()?;
+            return Err(Error::NoSpace);
         }
         changes.losses.into_iter().for_each(|loss| report.add(loss));
 
@@ -174,13 +177,5 @@ impl Round<'_> {
             self.disk.volume.adopt(&self.findings.state);
         }
         Ok(changes.is_complete)
-    }
-
-    /// The last resort for a damaged snapshot on a full volume.
-    fn give_up_snapshot(&mut self, moment: &Moment, report: &mut Report) -> Result {
-        self.findings.ledger.snapshots.by_epoch.remove(&moment.epoch).ok_or(Error::NoSpace)?;
-        let problem = Problem::serious("there is no space to repair it", "delete the snapshot");
-        report.add(Problem { snapshot: moment.name(), ..problem });
-        self.store_trees(&[LedgerTree::Snapshots])
     }
 }

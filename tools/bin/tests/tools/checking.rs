@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The command line of `fsck.simplefs`. Its checks and repairs are tested with the library.
+
+use crate::sandbox::Sandbox;
+
+/// A sandbox with the image `disk`, which holds `/notes/today`.
+fn with_image() -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.run("mkdir -p tree/notes; echo text > tree/notes/today; mkfs.simplefs -d tree disk 4M");
+    sandbox
+}
+
+/// Runs fsck, and returns all that it said.
+#[track_caller]
+fn fsck(sandbox: &Sandbox, arguments: &str, status: u8) -> String {
+    let said = sandbox.run(&format!("set +e; fsck.simplefs {arguments} 2>&1; echo exit $?"));
+    assert!(said.ends_with(&format!("exit {status}\n")), "{arguments}: {said}");
+    said
+}
+
+#[test]
+fn a_sound_image_is_clean_and_stays_as_it_is() {
+    let sandbox = with_image();
+    let before = sandbox.read("disk");
+    for flags in ["", "-n", "-nf", "-p", "-a", "-y", "-f -f -y"] {
+        assert!(fsck(&sandbox, &format!("{flags} disk"), 0).contains("disk: clean, 3/"));
+    }
+    assert!(sandbox.read("disk") == before);
+}
+
+#[test]
+fn damage_is_named_by_path_and_repaired_only_with_consent() {
+    let sandbox = with_image();
+    sandbox.run("printf oops | dd of=disk bs=1 seek=4096 conv=notrunc status=none");
+    let before = sandbox.read("disk");
+    for flags in ["-n", "", "-pf"] {
+        assert!(fsck(&sandbox, &format!("{flags} disk"), 4).contains("/notes/today: its inode"));
+    }
+    let report = sandbox.json("fsck.simplefs -nf --json disk || true");
+    assert_eq!((&report["status"], &report["exit_code"]), (&"damaged".into(), &4.into()));
+    assert!(report["problems"].as_array().unwrap().iter().any(|own| own["path"] == "/notes/today"));
+    assert!(sandbox.read("disk") == before);
+
+    fsck(&sandbox, "-y disk", 1);
+    sandbox.check("disk");
+    assert_eq!(sandbox.run("simplefs cat disk /notes/today"), "text\n");
+}
+
+#[test]
+fn a_lost_superblock_is_restored_unless_another_format_has_taken_its_place() {
+    let sandbox = with_image();
+    sandbox.run("dd if=/dev/zero of=disk bs=4096 count=1 conv=notrunc status=none; cp disk other");
+    assert!(fsck(&sandbox, "-y disk", 1).contains("restore it from the backup"));
+    sandbox.check("disk");
+
+    sandbox.run("printf XFSB | dd of=other conv=notrunc status=none");
+    let before = sandbox.read("other");
+    assert!(fsck(&sandbox, "-y other", 8).contains("an XFS filesystem"));
+    assert!(sandbox.read("other") == before);
+}
+
+#[test]
+fn what_cannot_be_checked_gets_a_reason() {
+    let sandbox = with_image();
+    sandbox.run("touch empty; truncate -s 2M zeros; head -c 2M disk > short");
+    for (arguments, status, reason) in [
+        ("-y empty", 8, "not a simplefs volume"),
+        ("-y zeros", 8, "not a simplefs volume"),
+        ("-y short", 8, "truncated"),
+        ("-n missing", 8, "no such file"),
+        ("-n tree", 8, "is a directory"),
+        ("-n --json zeros", 8, r#""status": "failed""#),
+        ("-n -y disk", 16, "cannot be used with"),
+        ("", 16, "Usage"),
+        ("--help", 0, "Exit status"),
+    ] {
+        assert!(fsck(&sandbox, arguments, status).contains(reason), "{arguments}");
+    }
+    let busy = sandbox.run("flock disk fsck.simplefs -y disk 2>&1 || echo exit $?");
+    assert!(busy.contains("is in use") && busy.ends_with("exit 8\n"), "{busy}");
+}
