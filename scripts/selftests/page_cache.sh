@@ -46,4 +46,45 @@ test_immutable_stops_a_file_that_is_open() {
 	assert_eq "$(<file)" data
 }
 
+# Files 1 to 200 of 8 KiB, and a snapshot of them. Few inodes share a block, so changes soon copy many.
+new_volume_under_a_snapshot() {
+	only_simplefs
+	new_volume 8M -N 256 -I 1024
+	perl -e 'for (1 .. 200) { open F, ">$_"; print F "a" x 8192; close F or die $! }'
+	simplefs snapshot create "$MNT" held
+}
+
+# Truncates cached files until there is no room even for that, and prints the one that failed.
+truncate_until_refused() {
+	fill_volume filler
+	perl -e 'for (1 .. 199) { open F, "<$_"; read F, my $data, 8192; truncate $_, 100 or $!{ENOSPC} && print && exit } die'
+}
+
+test_failed_truncation_changes_nothing() {
+	local file
+	new_volume_under_a_snapshot
+	file=$(truncate_until_refused)
+	assert_eq "$(tr -cd a <"$file" | wc -c)" 8192
+}
+
+test_deletion_that_found_no_space_goes_on_when_the_snapshot_does() {
+	local inodes
+	new_volume_under_a_snapshot
+	exec 7<./200
+	rm 200
+	truncate_until_refused >/dev/null
+	inodes=$(free_inodes)
+	exec 7<&-
+	assert_eq "$(free_inodes)" "$inodes"
+	simplefs snapshot delete "$MNT" held
+	assert_eq "$(free_inodes)" $((inodes + 1))
+}
+
+test_zeroing_in_many_files_does_not_run_out_of_space() {
+	new_volume_under_a_snapshot
+	# Each dirty file reserves for the worst case, and together that is more than the volume has.
+	perl -e 'for (1 .. 200) { open F, "+<$_"; syscall(285, fileno F, 3, 10, 10) == 0 or die "punch $_: $!" }'
+	assert_zeros 200 10 10
+}
+
 run_tests
