@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The driver for long runs: `cargo run --release -p simplefs-sim --example sim -- --help`.
+//! The driver for long runs: `cargo run -p simplefs-sim --example sim -- --help`.
 
 use anyhow::{anyhow, ensure, Result};
 use clap::{Parser, Subcommand};
-use simplefs_sim::{all_moves, check_sequences, Fuzzer, Plan, Tally};
+use simplefs_sim::{all_moves, check_failures, check_sequences, Fuzzer, Plan, Tally};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -37,6 +37,11 @@ enum Test {
     Sequences {
         /// The most operations in a sequence
         length: usize,
+    },
+    /// Make single reads, writes and flushes of random workloads fail
+    Failing {
+        /// Go on until this many have failed
+        requests: u64,
     },
     /// Mount, walk, write, check and repair damaged images
     Fuzz {
@@ -95,6 +100,9 @@ fn main() -> Result<()> {
             |_, tally| tally.states() >= states,
             |seed, tally| Plan::for_crashes(seed).run_random(seed, tally).map_err(describe),
         ),
+        Test::Failing { requests } => {
+            options.repeat(tally, |_, tally| tally.failures >= requests, check_failures)
+        }
         Test::Fuzz { images } => {
             options.repeat(&mut Fuzzer::new()?, |done, _| done >= images, |seed, it| it.run(seed))
         }

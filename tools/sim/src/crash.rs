@@ -56,6 +56,10 @@ pub struct Tally {
     pub in_rollback: u64,
     /// Distinct states with the deletion of a snapshot for mount to finish.
     pub in_deletion: u64,
+    /// Requests to the device that were made to fail.
+    pub failures: u64,
+    /// Those that stopped the journal.
+    pub stops: u64,
     fingerprints: HashSet<u64>,
 }
 
@@ -68,15 +72,22 @@ impl Tally {
 
 impl std::fmt::Display for Tally {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { workloads, operations, full, log_restarts, .. } = self;
-        let Self { torn, in_recovery, in_rollback, in_deletion, .. } = self;
-        write!(
-            out,
-            "{workloads} workloads, {operations} operations, {full} more refused as full, \
-             {log_restarts} restarts of the log; {} distinct crash states ({torn} torn, \
-             {in_recovery} in recovery, {in_rollback} in rollback, {in_deletion} in snapshot deletion)",
-            self.states()
-        )
+        let counts = [
+            (self.workloads, "workloads"),
+            (self.operations, "operations"),
+            (self.full, "more refused as full"),
+            (self.log_restarts, "restarts of the log"),
+            (self.states(), "distinct crash states"),
+            (self.torn, "torn"),
+            (self.in_recovery, "in recovery"),
+            (self.in_rollback, "in rollback"),
+            (self.in_deletion, "in snapshot deletion"),
+            (self.failures, "failed requests"),
+            (self.stops, "stopped journals"),
+        ];
+        let counts = counts.iter().filter(|(count, _)| *count > 0);
+        let parts: Vec<_> = counts.map(|(count, what)| format!("{count} {what}")).collect();
+        out.write_str(&parts.join(", "))
     }
 }
 
@@ -292,7 +303,7 @@ impl Explorer<'_> {
     }
 
     /// Checks one state, and returns the device that recovered from it.
-    fn check(
+    pub(crate) fn check(
         &mut self,
         state: &Image,
         expectation: &Expectation<'_>,

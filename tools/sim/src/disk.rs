@@ -10,6 +10,7 @@ use simplefs_engine::engine::{
 };
 use simplefs_host::{Device, Host, MemoryDevice};
 use std::io;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
 
 /// What a device was asked to do.
@@ -22,11 +23,29 @@ pub(crate) enum Event {
 pub(crate) struct Recorder {
     pub(crate) image: MemoryDevice,
     trace: Mutex<Vec<Event>>,
+    /// How many more requests succeed before one fails.
+    spared: AtomicI64,
 }
 
 impl Recorder {
     pub(crate) fn new(image: MemoryDevice) -> Arc<Self> {
-        Arc::new(Self { image, trace: Mutex::default() })
+        Arc::new(Self { image, trace: Mutex::default(), spared: AtomicI64::new(i64::MAX) })
+    }
+
+    /// Makes one request fail, once `requests` more have succeeded.
+    pub(crate) fn fail_after(&self, requests: u64) {
+        self.spared.store(requests as i64, Ordering::Relaxed);
+    }
+
+    pub(crate) fn has_failed(&self) -> bool {
+        self.spared.load(Ordering::Relaxed) < 0
+    }
+
+    fn admit(&self) -> io::Result<()> {
+        match self.spared.fetch_sub(1, Ordering::Relaxed) {
+            0 => Err(io::Error::other("an injected failure")),
+            _ => Ok(()),
+        }
     }
 
     /// How many events there have been.
@@ -45,10 +64,12 @@ impl Device for Recorder {
     }
 
     fn read(&self, first: BlockNumber, bytes: &mut [u8]) -> io::Result<()> {
+        self.admit()?;
         self.image.read(first, bytes)
     }
 
     fn write(&self, first: BlockNumber, bytes: &[u8]) -> io::Result<()> {
+        self.admit()?;
         self.image.write(first, bytes)?;
         let blocks = (0..).zip(bytes.chunks_exact(BLOCK_SIZE));
         let events = blocks.map(|(index, block)| {
@@ -59,6 +80,7 @@ impl Device for Recorder {
     }
 
     fn flush(&self) -> io::Result<()> {
+        self.admit()?;
         self.trace.lock().unwrap().push(Event::Flush);
         Ok(())
     }

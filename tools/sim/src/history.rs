@@ -123,11 +123,16 @@ impl History {
 
     /// What may be found if the power fails once the device has been sent `position` events.
     pub(crate) fn expectation(&self, position: usize) -> Expectation<'_> {
+        self.expectation_between(position, position)
+    }
+
+    /// The same if it fails at any time from `position` to `latest`.
+    pub(crate) fn expectation_between(&self, position: usize, latest: usize) -> Expectation<'_> {
         let promises = self.promises.partition_point(|(own, _)| *own <= position);
         let oldest = self.promises[promises - 1].1;
-        let newest = self.versions.partition_point(|version| version.began <= position) - 1;
+        let newest = self.versions.partition_point(|version| version.began <= latest) - 1;
         let matters = |write: &&RecordedWrite| {
-            write.began <= position
+            write.began <= latest
                 && (write.version > oldest
                     || (write.write.old.is_some() && !write.is_acknowledged(position)))
         };

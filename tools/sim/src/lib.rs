@@ -5,11 +5,12 @@
 //! `machine` does each [`Operation`] to the engine and to the `model`, on a `disk` that records
 //! its writes. `crash` builds the images that a power cut could leave, and `history` says what they
 //! may hold. Workloads come from `generate` and `bounded`, and `run` shrinks those that fail.
-//! `fuzz` damages images.
+//! `failing` makes the device fail, and `fuzz` damages images.
 
 mod bounded;
 mod crash;
 mod disk;
+mod failing;
 mod fsck;
 mod fuzz;
 mod generate;
@@ -24,6 +25,7 @@ mod run;
 pub use bounded::{all_moves, check_sequences, common_moves, Move};
 pub use crash::{Sabotage, Tally};
 pub use disk::Setup;
+pub use failing::check_failures;
 pub use fuzz::Fuzzer;
 pub use operation::{How, Kind, Operation, Path, Proof};
 pub use run::{Failure, Plan};

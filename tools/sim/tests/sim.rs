@@ -3,8 +3,8 @@
 //! The short runs. `scripts/torture` has the long ones.
 
 use simplefs_sim::{
-    all_moves, check_sequences, common_moves, Fuzzer, Kind, Operation, Operation::*, Plan, Proof,
-    Sabotage, Setup, Tally,
+    all_moves, check_failures, check_sequences, common_moves, Fuzzer, Kind, Operation,
+    Operation::*, Plan, Proof, Sabotage, Setup, Tally,
 };
 
 const TINY: Plan = Plan { setup: Setup::TINY, samples: Some(4), sabotage: None };
@@ -42,11 +42,19 @@ fn short_sequences_survive_power_cuts() {
 }
 
 #[test]
+fn a_failed_request_loses_nothing_that_was_acknowledged() {
+    let mut tally = Tally::default();
+    (0..20).try_for_each(|seed| check_failures(seed, &mut tally)).unwrap();
+    println!("{tally}");
+    assert!(tally.stops > 200 && tally.failures > tally.stops, "{tally}");
+}
+
+#[test]
 fn damaged_images_are_survived_and_repaired() {
     let mut fuzzer = Fuzzer::new().unwrap();
     (0..4000).try_for_each(|seed| fuzzer.run(seed)).unwrap();
     println!("{fuzzer}");
-    assert!(fuzzer.noticed > 1000 && fuzzer.repaired > 2000, "{fuzzer}");
+    assert!(fuzzer.noticed > 1000 && fuzzer.repaired > 2000 && fuzzer.refused < 20, "{fuzzer}");
 }
 
 /// Checks that a sound workload fails under `sabotage`, and returns what it shrinks to.

@@ -73,7 +73,7 @@ impl Session<'_> {
             Ok(value) => return Ok(Some(value)),
             // The module reports a name whose inode is free as damage.
             Err(error @ (Corrupt { .. } | Stale | Stopped)) => {
-                drop(self.damage.get_or_insert(error))
+                self.damage = self.damage.or(Some(error));
             }
             Err(NoSpace | NoInodes | NotFound | Exists | NotEmpty | NotDirectory | IsDirectory) => {
             }

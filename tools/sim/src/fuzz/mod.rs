@@ -20,13 +20,15 @@ use corpus::{corpus, Sample};
 use exercise::exercise;
 use limits::Limits;
 use mutate::{damage, Damage};
-use simplefs_engine::engine::{BlockNumber, OpenError, BLOCK_SIZE};
+use simplefs_engine::engine::format::{Field, JournalHeader, BODY};
+use simplefs_engine::engine::{BlockNumber, Geometry, BLOCK_SIZE};
 use simplefs_fsck::Failure;
 use simplefs_host::{Device, MemoryDevice};
 use std::fmt::{self, Write};
 use std::fs;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 /// Makes damaged images from seeds, and counts what becomes of them.
 pub struct Fuzzer {
@@ -38,15 +40,17 @@ pub struct Fuzzer {
     pub noticed: u64,
     /// Those that fsck repaired.
     pub repaired: u64,
+    /// Those without a usable superblock, or without room for a repair.
+    pub refused: u64,
 }
 
 impl fmt::Display for Fuzzer {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { images, noticed, repaired, .. } = self;
+        let Self { images, noticed, repaired, refused, .. } = self;
         write!(
             out,
             "{images} images, {noticed} with damage that the engine met, {repaired} repaired by \
-             fsck; at most {} KiB of memory",
+             fsck, {refused} refused by it; at most {} KiB of memory",
             self.limits.peak_bytes.div_ceil(1024)
         )
     }
@@ -55,7 +59,14 @@ impl fmt::Display for Fuzzer {
 impl Fuzzer {
     /// Builds the sound images.
     pub fn new() -> Result<Self> {
-        Ok(Self { corpus: corpus()?, limits: Limits::new(), images: 0, noticed: 0, repaired: 0 })
+        Ok(Self {
+            corpus: corpus()?,
+            limits: Limits::new(),
+            images: 0,
+            noticed: 0,
+            repaired: 0,
+            refused: 0,
+        })
     }
 
     /// The index of a sample, and what happens to it.
@@ -69,18 +80,17 @@ impl Fuzzer {
         let mut random = Random::new(seed);
         let (index, damage) = self.choose(&mut random);
         let sample = &self.corpus[index];
-        let superblocks = [BlockNumber(0), sample.superblock.geometry.backup_superblock()];
-        let may_be_refused =
-            damage.is_logged || superblocks.iter().any(|at| damage.blocks.contains_key(at));
-        let work = || try_image(damage.apply(sample), &mut random, may_be_refused);
+        let reach = Reach::of(&damage, &sample.superblock.geometry);
+        let work = || try_image(damage.apply(sample), &mut random, reach);
         let outcome = self.limits.enforce(seed, || catching(work));
         self.images += 1;
-        let (is_noticed, is_repaired) = outcome.with_context(|| {
+        let (is_noticed, verdict) = outcome.with_context(|| {
             let blocks: Vec<_> = damage.blocks.keys().map(|at| at.0).collect();
             format!("seed {seed}, which damages blocks {blocks:?} of {}", base_name(index, &damage))
         })?;
         self.noticed += u64::from(is_noticed);
-        self.repaired += u64::from(is_repaired);
+        self.repaired += u64::from(verdict == Verdict::Repaired);
+        self.refused += u64::from(verdict == Verdict::Refused);
         Ok(())
     }
 
@@ -115,12 +125,39 @@ fn base_name(index: usize, damage: &Damage) -> String {
     format!("{}-{index}.img", if damage.is_logged { "logged" } else { "settled" })
 }
 
-/// Returns whether the engine met damage, and whether fsck repaired any.
-fn try_image(
-    image: MemoryDevice,
-    random: &mut Random,
-    may_be_refused: bool,
-) -> Result<(bool, bool)> {
+/// What the damage may have done, for which fsck is excused.
+#[derive(Clone, Copy)]
+struct Reach {
+    superblock: bool,
+    /// The journal's sequence number is just under 2^62, which no volume lives to reach.
+    sequence_limit: bool,
+}
+
+impl Reach {
+    fn of(damage: &Damage, geometry: &Geometry) -> Self {
+        const LIMIT: u64 = 1 << 62;
+        let superblocks = [BlockNumber(0), geometry.backup_superblock()];
+        let header = damage.blocks.get(&geometry.journal.start);
+        let header = header.and_then(|block| JournalHeader::at(block, BODY.start));
+        Self {
+            superblock: damage.is_logged
+                || superblocks.iter().any(|at| damage.blocks.contains_key(at)),
+            sequence_limit: header.is_some_and(|own| (LIMIT - 1000..LIMIT).contains(&own.sequence)),
+        }
+    }
+}
+
+/// What fsck made of an image.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Verdict {
+    Sound,
+    Repaired,
+    /// It has no usable superblock, or no room for the repair.
+    Refused,
+}
+
+/// Returns whether the engine met damage, and what fsck did.
+fn try_image(image: MemoryDevice, random: &mut Random, reach: Reach) -> Result<(bool, Verdict)> {
     let used = Recorder::new(image.fork());
     let met = exercise(&used, random, true)?;
     // Using a damaged volume can spread the damage, and fsck must cope with that too.
@@ -128,31 +165,37 @@ fn try_image(
     let disk = if is_used { used } else { Recorder::new(image) };
     let position = disk.position();
     let report = match simplefs_fsck::check(disk.clone()) {
-        Err(Failure::Open(_)) if may_be_refused => return Ok((met.is_some(), false)),
+        Err(Failure::Open(_)) if reach.superblock => return Ok((met.is_some(), Verdict::Refused)),
         report => report.context("fsck -n")?,
     };
     ensure!(disk.position() == position, "fsck -n wrote to the device");
-    if report.is_clean() {
-        match met {
-            Some(error) if !is_used => bail!("fsck finds nothing, but the engine says: {error}"),
-            _ => return Ok((met.is_some(), false)),
-        }
-    }
-    let repair = |random: &mut Random| {
-        match simplefs_fsck::repair(disk.clone()) {
-            Err(Failure::Open(OpenError::ReadOnlyFeatures(_))) if may_be_refused => {
-                return Ok(false)
-            }
-            repaired => repaired.context("fsck -y")?,
-        };
-        fsck::require_clean(&disk).context("after fsck -y")?;
-        let writes = random.one_in(8);
-        match exercise(&disk, random, writes).context("after fsck -y")? {
-            Some(error) => bail!("after fsck -y the engine says: {error}"),
-            None => Ok(true),
-        }
+    let verdict = match met {
+        _ if !report.is_clean() => repair(&disk, random, reach)
+            .with_context(|| format!("repairing [{}]", report.to_string().trim_end()))?,
+        Some(error) if !is_used => bail!("fsck finds nothing, but the engine says: {error}"),
+        _ => Verdict::Sound,
     };
-    let is_repaired =
-        repair(random).with_context(|| format!("repairing [{}]", report.to_string().trim_end()))?;
-    Ok((met.is_some(), is_repaired))
+    Ok((met.is_some(), verdict))
+}
+
+fn repair(disk: &Arc<Recorder>, random: &mut Random, reach: Reach) -> Result<Verdict> {
+    match simplefs_fsck::repair(disk.clone()) {
+        // Only a forged geometry makes a sample too small for its repair.
+        Err(Failure::Unrepaired { cause, .. })
+            if reach.superblock && cause.contains("too full") =>
+        {
+            return Ok(Verdict::Refused);
+        }
+        repaired => repaired.context("fsck -y")?,
+    };
+    if reach.sequence_limit {
+        // The first repair's own commits may have crossed the limit.
+        simplefs_fsck::repair(disk.clone()).context("a second fsck -y")?;
+    }
+    fsck::require_clean(disk).context("after fsck -y")?;
+    let writes = random.one_in(8) && !reach.sequence_limit;
+    match exercise(disk, random, writes).context("after fsck -y")? {
+        Some(error) => bail!("after fsck -y the engine says: {error}"),
+        None => Ok(Verdict::Repaired),
+    }
 }
