@@ -3,7 +3,7 @@
 
 # The steps share Cargo's and Kbuild's directories, and each is parallel inside.
 .NOTPARALLEL:
-.PHONY: all tools module demo shell test test-debug lint torture bench clean help
+.PHONY: all tools module demo shell test test-debug lint torture bench install uninstall modules_install deb clean help
 
 ifdef PROFILE
 export SIMPLEFS_PROFILE := $(PROFILE)
@@ -51,6 +51,20 @@ bench: ## Benchmark beside ext4, XFS and btrfs
 	@scripts/setup bench
 	@scripts/bench/run
 
+# Under sudo, Cargo may be out of reach, so what the user has built will do.
+install: $(if $(and $(SUDO_USER),$(wildcard build/bin/simplefs)),,tools) ## Install the tools, manual and udev rule
+	@scripts/install
+
+uninstall: ## Remove them again
+	@scripts/install --uninstall
+
+modules_install: ## Build and install the module for KDIR, or for the running kernel
+	@scripts/install-module '$(KDIR)'
+
+deb: tools ## Build the Debian packages simplefs-tools and simplefs-dkms in build/
+	@scripts/setup deb
+	@scripts/build-debs
+
 clean: ## Remove build/ and target/; the cached kernels stay
 	rm -rf build target
 
@@ -58,4 +72,5 @@ help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z_-]+:.*## / { printf "  make %-16s %s\n", $$1, $$2 }' Makefile
 	@echo
 	@echo "  KDIR=DIR              build the module for the Rust-enabled kernel in DIR"
+	@echo "  PREFIX=DIR            install there and not in /usr/local; DESTDIR=DIR stages an install"
 	@echo "  PROFILE=dev           build the tools with Cargo's quicker dev profile"
