@@ -50,7 +50,7 @@ pub(super) fn apply(node: &mut Node, name: &[u8], text: &[u8]) -> Result<()> {
         bail!("the archive is damaged: an ACL lacks a required entry");
     };
     if name == ACCESS {
-        node.mode = node.mode & !0o777 | owner << 6 | group << 3 | other;
+        node.mode = (node.mode & !0o777) | (owner << 6) | (group << 3) | other;
         // Three entries say no more than the mode does.
         if entries.len() == 3 {
             return Ok(());

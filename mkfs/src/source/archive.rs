@@ -167,7 +167,7 @@ impl Unpacker {
             None => Timestamp::new(header.mtime()? as i64, 0),
         };
         let mut node = Node {
-            mode: (kind.as_raw_mode() | header.mode()? & 0o7777) as u16,
+            mode: (kind.as_raw_mode() | (header.mode()? & 0o7777)) as u16,
             uid: id("uid", Header::uid)?,
             gid: id("gid", Header::gid)?,
             atime: member.time("atime")?.unwrap_or(mtime),

@@ -62,8 +62,7 @@ impl Put {
         outcome.and(stopped.with_context(|| escape_path(&self.image)))
     }
 
-    /// The directory to write in, its path, and the new name, which is `None` to merge with it.
-    fn locate(&self, volume: &Image, tree: &Tree) -> Result<(InodeNumber, &[u8], Option<&[u8]>)> {
+    fn locate(&self, volume: &Image, tree: &Tree) -> Result<Destination<'_>> {
         let destination = self.destination.as_bytes();
         if let Ok(directory) = volume.resolve(View::Live, &join(destination, b"."), true) {
             let name = split_path(self.source.as_os_str().as_bytes()).1;
@@ -79,6 +78,9 @@ impl Put {
         Ok((find(volume, View::Live, parent, true)?, parent, Some(name)))
     }
 }
+
+/// The directory to write in, its path, and the new name, which is `None` to merge with it.
+type Destination<'a> = (InodeNumber, &'a [u8], Option<&'a [u8]>);
 
 struct Writer<'a> {
     volume: &'a Image,

@@ -54,7 +54,7 @@ fn unescape(field: &[u8]) -> PathBuf {
     loop {
         let (byte, after) = match rest {
             [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', after @ ..] => {
-                ((a & 7) << 6 | (b & 7) << 3 | c & 7, after)
+                (((a & 7) << 6) | ((b & 7) << 3) | (c & 7), after)
             }
             [byte, after @ ..] => (*byte, after),
             [] => return OsString::from_vec(bytes).into(),

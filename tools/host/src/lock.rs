@@ -28,7 +28,7 @@ impl Rank {
         if cfg!(debug_assertions) {
             let held = HELD.get();
             assert!(held >> rank == 0, "lock order: took {name:?} while holding ranks {held:#b}");
-            HELD.set(held | 1 << rank);
+            HELD.set(held | (1 << rank));
         }
         Self(rank)
     }

@@ -109,10 +109,11 @@ pub fn split_path(mut path: &[u8]) -> (&[u8], &[u8]) {
 
 /// A device number as an inode holds it, if the major fits in 12 bits and the minor in 20.
 pub fn encode_device(major: u32, minor: u32) -> Option<u32> {
-    (major < 1 << 12 && minor < 1 << 20).then(|| minor & 0xff | major << 8 | (minor & !0xff) << 12)
+    let fits = major < 1 << 12 && minor < 1 << 20;
+    fits.then_some((minor & 0xff) | (major << 8) | ((minor & !0xff) << 12))
 }
 
 /// The major and minor of a device number that an inode holds.
 pub fn decode_device(device: u32) -> (u32, u32) {
-    (device >> 8 & 0xfff, device & 0xff | device >> 12 & 0xf_ff00)
+    ((device >> 8) & 0xfff, (device & 0xff) | ((device >> 12) & 0xf_ff00))
 }
