@@ -128,7 +128,7 @@ test_unknown_features_and_versions() {
 	unmount_volume
 	forge "$DEV" $((incompatible + 7)) 80
 	assert_refused 'incompatible features.*newer' -o ro
-	forge "$DEV" $version 63
+	forge "$DEV" "$version" 63
 	assert_refused 'version 99.*newer' -o ro
 }
 
