@@ -26,13 +26,14 @@ test_over_random_bytes() {
 test_over_other_filesystems() {
 	local old before
 	only_simplefs
-	mkdir empty
+	# xorriso writes no image of an empty directory.
+	mkdir disc && echo text >disc/file
 	for old in ext4 btrfs iso9660 gpt; do
 		new_device 128M
 		case $old in
 		ext4) mkfs.ext4 -q "$DEV" ;;
 		btrfs) mkfs.btrfs -q "$DEV" ;;
-		iso9660) xorriso -as mkisofs -quiet -o old.iso empty && dd if=old.iso of="$DEV" bs=1M status=none ;;
+		iso9660) xorriso -as mkisofs -quiet -o old.iso disc && dd if=old.iso of="$DEV" bs=1M status=none ;;
 		gpt) echo 'label: gpt' | sfdisk -q --no-reread --no-tell-kernel "$DEV" ;;
 		esac
 		before=$(wipefs "$DEV")
