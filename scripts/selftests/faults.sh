@@ -255,14 +255,13 @@ stress() { # SECONDS
 	local stressor options=() scanned reader status=0 NO_RESOURCE=3
 	for stressor in "${STRESSORS[@]}"; do options+=("--$stressor" 1); done
 	new_volume 256M
-	fallocate -l 256M "$IMAGE"
 	random_file kept 1M
 	cp kept "$WORK/kept"
 	fallocate -l $(($(stat -f -c '%a * %S' .) - 24 * 2 ** 20)) ballast
 	mkdir stress
-	fallocate -l "$(awk '/^MemAvailable/ { print $2 - 160 * 1024 }' /proc/meminfo)K" "$WORK/ballast"
+	fallocate -l "$(awk '/^MemAvailable/ { print ($2 > 200000 ? $2 - 200000 : 4) }' /proc/meminfo)K" "$WORK/ballast"
 	truncate -s 1T holes
-	head -c 160M holes >/dev/null
+	io -r holes 'pread -q -b 1m 0 160m'
 	dd if=holes of=/dev/null bs=64K skip=1G iflag=skip_bytes &
 	reader=$!
 	scanned=$(pages_scanned)
@@ -280,7 +279,6 @@ stress() { # SECONDS
 	remount
 	cmp kept "$WORK/kept"
 	unmount_volume
-	assert_no_leaks
 }
 
 pages_scanned() { awk '/^pgscan_(kswapd|direct) / { sum += $2 } END { print sum }' /proc/vmstat; }

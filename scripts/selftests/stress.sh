@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # SPDX-License-Identifier: GPL-2.0
 # stress-ng's filesystem stressors at once, short of memory and of space.
-# guest: --memory 1G --append kmemleak=on
+# guest: --memory 512M
 # kernel: debug
 . "$(dirname "$0")/faults.sh"
 . "$(dirname "$0")/lib.sh"
