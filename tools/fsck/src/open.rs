@@ -16,7 +16,7 @@ use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
 
 /// Most blocks are read once, so a small cache is as fast as a large one.
-const CACHE_BLOCKS: usize = 256;
+const CACHE_BLOCKS: usize = 64;
 const PINNED_BLOCKS: u64 = 4096;
 
 /// A device that remembers its first failure, which the engine's errors have no room for.

@@ -74,11 +74,11 @@ impl Snapshots {
         if self.by_epoch.contains_key(&state.deleting) {
             state.deleting = Epoch(0);
         }
+        if state.rollback != newest || state.rollback != state.latest {
+            state.rollback = Epoch(0);
+        }
         if state.latest != state.deleting.max(newest) {
             state.latest = newest;
-        }
-        if state.rollback != newest {
-            state.rollback = Epoch(0);
         }
         state.inode_blocks = self.count_inode_blocks(disk, stored.map(|_| &state))?;
         Ok(state)

@@ -10,7 +10,7 @@ use simplefs_engine::engine::{BlockNumber, Epoch, Platform, Result, View};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
-const BLOCKS_PER_READ: u32 = 32;
+const BLOCKS_PER_READ: u32 = 16;
 
 /// The live volume, or a snapshot.
 #[derive(Clone, Copy, PartialEq)]

@@ -248,14 +248,14 @@ impl<'a> Plan<'a> {
         for number in self.numbers() {
             let facts = self.facts(number);
             let (recorded, counted) = (facts.recorded_links, facts.names);
+            let is_orphan = counted == 0 && facts.is_unlinked;
             match facts.kind {
                 None => {}
                 // A damaged inode that was about to be deleted is not worth mending.
-                Some(_) if counted == 0 && facts.is_unlinked => {
-                    if self.changed.contains(&number) {
-                        self.facts_mut(number).kind = None;
-                    }
+                Some(_) if is_orphan && self.changed.contains(&number) => {
+                    self.facts_mut(number).kind = None;
                 }
+                Some(_) if is_orphan => {}
                 Some(_) if counted == 0 => self.note(number, Issue::Unreachable),
                 Some(FileKind::Directory) if facts.is_unlinked => {
                     self.note(number, Issue::Links { recorded, counted: 2 });

@@ -178,6 +178,9 @@ const HISTORY: &[Case] = &[
         f.edit(copy_of(f, f.place("/").0), 0, |own: &mut Header| own.changed = Epoch(3))
     }),
     ("newest snapshot's epoch", &[], |f| f.state(|state| state.latest = Epoch(1))),
+    ("being rolled back to", &[], |f| {
+        f.state(|state| (state.rollback, state.latest) = (Epoch(3), Epoch(2)))
+    }),
     ("being deleted", &[], |f| f.state(|state| state.deleting = Epoch(2))),
     ("count of inodes is wrong", &[], |f| {
         f.value(f.items(f.ledger(Snapshots))[0], |own: &mut SnapshotValue| own.inode_blocks = 2)
