@@ -40,6 +40,20 @@ pub(in crate::engine) fn most_that_fits<R>(
 }
 
 impl<P: Platform> Volume<P> {
+    /// How many blocks must stay available after a reservation that includes `metadata` blocks.
+    #[inline]
+    fn floor(&self, metadata: u64, priority: Priority) -> u64 {
+        let pool = self.reservations.pool;
+        match priority {
+            // A worst case seldom happens, so it may overlap the pool. `df` then reaches zero.
+            Priority::Ordinary => pool.saturating_sub(metadata).max(pool / 2),
+            Priority::Rearranging => pool / 3,
+            // Under a snapshot, removing uses blocks up for good. Writeback must still find some.
+            Priority::Removing if self.has_snapshots() => pool / 4,
+            Priority::Removing | Priority::Prepaid => 0,
+        }
+    }
+
     /// Reserves `data` blocks that will be used and `metadata` blocks that may be.
     #[inline]
     pub(in crate::engine) fn try_reserve(
@@ -48,17 +62,10 @@ impl<P: Platform> Volume<P> {
         metadata: u64,
         priority: Priority,
     ) -> Result {
-        let pool = self.reservations.pool;
-        let floor = match priority {
-            _ if data + metadata == 0 => return Ok(()),
-            // A worst case seldom happens, so it may overlap the pool. `df` then reaches zero.
-            Priority::Ordinary => pool.saturating_sub(metadata).max(pool / 2),
-            Priority::Rearranging => pool / 3,
-            // Under a snapshot, removing uses blocks up for good. Writeback must still find some.
-            Priority::Removing if self.has_snapshots() => pool / 4,
-            Priority::Removing | Priority::Prepaid => 0,
-        };
-        self.reservations.available.take(data + metadata, floor).then_some(()).ok_or(Error::NoSpace)
+        let blocks = data + metadata;
+        (blocks == 0 || self.reservations.available.take(blocks, self.floor(metadata, priority)))
+            .then_some(())
+            .ok_or(Error::NoSpace)
     }
 
     /// Returns reserved blocks.
@@ -99,7 +106,13 @@ impl<P: Platform> Volume<P> {
         cost: &Cost,
         metadata: u64,
     ) -> Result<u64> {
-        match self.reclaiming(|| self.try_reserve(cost.data, metadata, cost.priority)) {
+        let attempt = || self.try_reserve(cost.data, metadata, cost.priority);
+        // On a full volume, commits that cannot help would make every task queue for the log.
+        // Blocks become available before they stop being held, so this order misses none.
+        let obtainable = self.reservations.held.get() + self.reservations.available.get();
+        let could_help = cost.priority == Priority::Prepaid
+            || obtainable >= cost.data + metadata + self.floor(metadata, cost.priority);
+        match if could_help { self.reclaiming(attempt) } else { attempt() } {
             Err(Error::NoSpace) if cost.priority == Priority::Prepaid => Ok(0),
             result => result.map(|()| cost.data + metadata),
         }

@@ -194,3 +194,16 @@ fn an_abandoned_direct_write_gives_its_blocks_back() {
     volume.fill(&file);
     assert_eq!(volume.usage().available_blocks, 0);
 }
+
+#[test]
+fn a_request_that_freed_blocks_cannot_satisfy_forces_no_commit() {
+    let volume = Fixture::new(16 * MIB);
+    let (small, filler) = (volume.file("small", b"x"), volume.file("filler", b""));
+    volume.fill(&filler);
+    volume.remove(&volume.root, "small", &small);
+    let cost = volume.cost_of(|| {
+        let large = Cost { data: 100, ..Cost::new(Priority::Ordinary, 1, 1, 1) };
+        assert_eq!(volume.transact(large, |_| Ok(())), Err(Error::NoSpace));
+    });
+    assert_eq!(cost, Counts::default());
+}
