@@ -204,7 +204,8 @@ starve_workload() { # STEPS
 	mount_volume
 	ERRORS=$(faults work . --receipts "$RECEIPTS" --steps "$1" --starve --on-error retry)
 	note "$ERRORS"
-	assert_errors "$ERRORS" '[a-z_]+:ENOMEM|store:EFAULT'
+	# A store copies from a memfd, and tmpfs says ENOSPC when it cannot allocate that one's inode.
+	assert_errors "$ERRORS" '[a-z_]+:ENOMEM|store:(EFAULT|ENOSPC)'
 	unload_and_verify
 }
 
