@@ -25,7 +25,10 @@ const MAX_VISITS: usize = 60;
 const FAULT_TAINTS: u64 = 1 << 5 | 1 << 7 | 1 << 9;
 
 /// A mutation can also give a sound volume that is full, or has other names, flags or sizes.
-const SOUND_REFUSALS: [i32; 10] = [
+///
+/// The VFS itself refuses to change a file whose owner is -1, with `EACCES` or `EOVERFLOW`.
+const SOUND_REFUSALS: [i32; 12] = [
+    libc::EACCES,
     libc::EEXIST,
     libc::EFBIG,
     libc::ELOOP,
@@ -35,6 +38,7 @@ const SOUND_REFUSALS: [i32; 10] = [
     libc::ENOSPC,
     libc::ENOTEMPTY,
     libc::EOPNOTSUPP,
+    libc::EOVERFLOW,
     libc::EPERM,
 ];
 

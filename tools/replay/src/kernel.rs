@@ -35,8 +35,8 @@ impl Refusal {
             ($($name:ident)*) => { [$((libc::$name, stringify!($name))),*] };
         }
         let names = names!(
-            EBUSY EEXIST EFAULT EFBIG EINVAL EIO ELOOP EMLINK ENODATA ENOENT ENOMEM ENOSPC ENOTEMPTY
-            EOPNOTSUPP EPERM EROFS EUCLEAN
+            EACCES EBUSY EEXIST EFAULT EFBIG EINVAL EIO ELOOP EMLINK ENODATA ENOENT ENOMEM ENOSPC
+            ENOTEMPTY EOPNOTSUPP EOVERFLOW EPERM EROFS EUCLEAN
         );
         let known = names.into_iter().find(|(number, _)| self.is(*number));
         known.map_or_else(|| self.error.to_string(), |(_, name)| name.into())
