@@ -8,15 +8,25 @@ simplefs-y := src/module.o wrappers.o
 bound_names := $(sort $(shell grep -Eoh '\<c::\w+' $(src)/src/vfs/*.rs | cut -c4-))
 typed_constants := $(shell awk -F'[ ();]+' '/^CONSTANT/ { print $$(NF - 1) }' $(src)/src/vfs/bindings.h)
 
+# Differences between kernels are found in their headers, so that backports count too.
+features := $(shell grep '^HAVE_' $(src)/src/vfs/probes | while read -r name headers pattern; do \
+	(cd $(srctree)/include/linux && grep -Ezqs "$$pattern" $$(echo $$headers | tr , ' ')) && echo $$name; done)
+ccflags-y := $(addprefix -D,$(features))
+rustflags-y := $(addprefix --cfg=,$(features))
+
 CFLAGS_wrappers.o := -Wno-missing-prototypes -Wno-missing-declarations
 
+# bindgen parses with clang, which refuses some of GCC's flags. Only these bear on declarations.
+parser_flags = $(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/linux/compiler_types.h \
+	$(filter -D% -U% -O2 -Os -Wp$(comma)% -std=% --target=% -m64 -fms-% -fshort-wchar -funsigned-char,$(c_flags))
+
 quiet_cmd_bindgen = BINDGEN $@
-      cmd_bindgen = $(BINDGEN) $< $(shell grep -Ev '^\#|^$$' $(srctree)/rust/bindgen_parameters) \
+      cmd_bindgen = $(BINDGEN) $< $(shell grep -E '^--(opaque|blocklist)-type' $(srctree)/rust/bindgen_parameters) \
 	--use-core --with-derive-default --ctypes-prefix kernel::ffi \
 	--no-layout-tests --no-debug '.*' --formatter none \
 	$(addprefix --allowlist-item=,$(filter-out $(typed_constants),$(bound_names)) 'CONSTANT_.*') \
 	--wrap-static-fns --wrap-static-fns-path $(obj)/wrappers \
-	-o $@ -- $(c_flags) -fno-builtin -D__BINDGEN__ -DMODULE && \
+	-o $@ -- $(parser_flags) -w -fno-builtin -D__BINDGEN__ -DMODULE && \
 	sed -i 's/const CONSTANT_/const /g' $@
 
 $(obj)/bindings.rs: $(src)/src/vfs/bindings.h FORCE

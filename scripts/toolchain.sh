@@ -19,6 +19,18 @@ kernel_make() {
 		make LLVM="-$LLVM_VERSION" RUSTC="$KERNEL_RUSTC" BINDGEN="$BINDGEN" "$@"
 }
 
+# The value of CONFIG_NAME, without quotes, or nothing if it is off.
+kernel_option() { # KERNEL-BUILD-DIRECTORY NAME
+	sed -n "s/^CONFIG_$2=\"\?\([^\"]*\)\"\?$/\1/p" "$1/.config"
+}
+
+# Where scripts/prepare-stock-kernel puts the KDIR for a release.
+stock_kernel_directory() { echo "$SIMPLEFS_CACHE/kernel-stock-$1"; }
+
+installed_version() { # DEBIAN-PACKAGE
+	dpkg-query -W -f '${db:Status-Status} ${Version}\n' "$1" 2>/dev/null | sed -n 's/^installed //p' || true
+}
+
 # The tools need Rust 1.85.
 cargo_is_recent() {
 	[[ $(cargo --version 2>/dev/null) =~ ^cargo\ 1\.([0-9]+) ]] && ((BASH_REMATCH[1] >= 85))

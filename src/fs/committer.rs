@@ -5,7 +5,7 @@
 use super::volume::Volume;
 use crate::vfs::{Job, Worker};
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use kernel::{c_str, prelude::*, sync::Arc};
+use kernel::{prelude::*, sync::Arc};
 
 pub(super) const DEFAULT_COMMIT_SECONDS: u32 = 5;
 
@@ -55,7 +55,7 @@ impl Committer {
             idle_seconds: 0.into(),
             memory_is_short: false.into(),
         };
-        Worker::new(c_str!("simplefs-commit"), volume.device.name(), timer).map(Self)
+        Worker::new(c"simplefs-commit", volume.device.name(), timer).map(Self)
     }
 
     pub(super) fn seconds(&self) -> u32 {

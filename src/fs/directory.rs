@@ -74,7 +74,7 @@ impl vfs::DirectoryOperations for Mount {
         name: &[u8],
         template: &Template<'_>,
     ) -> Result<(Node, Metadata)> {
-        let now = now();
+        let now = now(directory);
         let handle = with_new_inode(directory, template, now, |new| {
             directory.superblock().change(|engine| engine.create(directory.handle(), name, new))
         })?;
@@ -83,14 +83,14 @@ impl vfs::DirectoryOperations for Mount {
     }
 
     fn create_unnamed(directory: &Inode, template: &Template<'_>) -> Result<(Node, Metadata)> {
-        with_new_inode(directory, template, now(), |new| {
+        with_new_inode(directory, template, now(directory), |new| {
             directory.superblock().change(|engine| engine.create_unnamed(directory.handle(), new))
         })
         .map(Node::new)
     }
 
     fn link(directory: &Exclusive<'_>, name: &[u8], inode: &Inode) -> Result {
-        let (superblock, now) = (directory.superblock(), now());
+        let (superblock, now) = (directory.superblock(), now(directory));
         superblock.change(|engine| engine.link(directory.handle(), name, inode.handle(), now))?;
         directory.follow_entries(now);
         inode.follow_names(now);
@@ -98,7 +98,7 @@ impl vfs::DirectoryOperations for Mount {
     }
 
     fn unlink(directory: &Exclusive<'_>, name: &[u8], inode: &Inode) -> Result {
-        let (superblock, now) = (directory.superblock(), now());
+        let (superblock, now) = (directory.superblock(), now(directory));
         superblock.change(|engine| engine.unlink(directory.handle(), name, inode.handle(), now))?;
         directory.follow_entries(now);
         inode.follow_names(now);
@@ -112,7 +112,7 @@ impl vfs::DirectoryOperations for Mount {
             // data goes first, so that a crash cannot leave the name on an empty file.
             inode.write_pending_data()?;
         }
-        let now = now();
+        let now = now(inode);
         let apply = |whiteout: Option<&NewInode<'_>>| {
             inode.superblock().change(|engine| {
                 let how = match (&rename.kind, target.map(Inode::handle)) {

@@ -5,8 +5,9 @@
 use super::{volume::Volume, Engine, SuperBlock};
 use crate::engine::{self, OpenError};
 use crate::vfs::{self, errno};
+use core::ffi::CStr;
 use core::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed};
-use kernel::{c_str, prelude::*};
+use kernel::prelude::*;
 
 /// At most this many lines about damage are logged in each interval.
 const LINES_PER_INTERVAL: u64 = 10;
@@ -60,12 +61,13 @@ impl ErrorPolicy {
 
     fn panic_if_asked(&self) {
         if self.action() == OnError::Panic {
-            vfs::panic(c_str!("simplefs: halting, as errors=panic asks"));
+            vfs::panic(c"simplefs: halting, as errors=panic asks");
         }
     }
 
     pub(super) fn journal_stopped(&self, device: &CStr, cause: engine::Error) {
-        pr_crit!("{device}: {cause}; the journal has stopped, and the volume is now read-only\n");
+        let message = "the journal has stopped, and the volume is now read-only";
+        vfs::log_error(device, format_args!("{cause}; {message}"));
         self.panic_if_asked();
     }
 }
@@ -111,7 +113,7 @@ impl Volume {
     pub(super) fn report_damage(&self, damage: engine::Error) {
         let (device, policy) = (self.device.name(), self.policy());
         if policy.may_log() {
-            pr_err!("{device}: {damage}\n");
+            vfs::log_error(device, format_args!("{damage}"));
         }
         // The device may be what is failing. fsck finds the damage without the flag too.
         let _ = self.engine.record_damage();

@@ -8,7 +8,7 @@
 
 use super::{Exclusive, Handle, Inode, InodeRef, SuperBlock};
 use crate::engine::{self, Attributes, Change, FileKind, InodeNumber, Timestamp};
-use crate::vfs::{self, Metadata, Time, Times};
+use crate::vfs::{Metadata, Time, Times};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 use kernel::prelude::*;
 
@@ -61,8 +61,8 @@ pub(super) fn timestamp(time: Time) -> Timestamp {
     Timestamp::new(time.seconds, time.nanoseconds)
 }
 
-pub(super) fn now() -> Timestamp {
-    timestamp(vfs::now())
+pub(super) fn now(inode: &Inode) -> Timestamp {
+    timestamp(inode.now())
 }
 
 fn times_of(attributes: &Attributes) -> Times {

@@ -5,9 +5,9 @@
 use super::{inode::now, volume::Activity, Mount, SuperBlock};
 use crate::engine::ioctl::{SnapshotRecord, SNAPSHOT_CREATE, SNAPSHOT_DELETE, SNAPSHOT_NEXT};
 use crate::engine::{self, BlockNumber, Label, Snapshot, BLOCK_BYTES, MAX_LABEL};
-use crate::vfs::{self, errno};
+use crate::vfs::{self, copy_in, copy_out, errno};
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
-use kernel::{ffi::c_long, prelude::*, uaccess::UserSlice};
+use kernel::{ffi::c_long, prelude::*};
 
 type File = vfs::File<Mount>;
 
@@ -44,16 +44,6 @@ pub(super) fn dispatch(file: &File, command: u32, argument: usize) -> Result {
     privileged(file, argument)
 }
 
-fn copy_in<const N: usize>(address: usize) -> Result<[u8; N]> {
-    let mut bytes = [0; N];
-    UserSlice::new(address, N).reader().read_slice(&mut bytes)?;
-    Ok(bytes)
-}
-
-fn copy_out(address: usize, bytes: &[u8]) -> Result {
-    UserSlice::new(address, bytes.len()).writer().write_slice(bytes)
-}
-
 fn get_label(superblock: &SuperBlock, argument: usize) -> Result {
     let label = superblock.query(|engine| engine.label())?;
     let mut terminated = [0; MAX_LABEL + 1];
@@ -71,8 +61,8 @@ fn trim(file: &File, argument: usize) -> Result {
     let superblock = file.inode().superblock();
     let device = &superblock.volume().device;
     let granularity = device.discard_granularity().ok_or_else(errno::not_supported)?;
-    let mut reader = UserSlice::new(argument, size_of::<[u64; 3]>()).reader();
-    let [start, length, smallest]: [u64; 3] = [reader.read()?, reader.read()?, reader.read()?];
+    let field = |index: usize| copy_in(argument.wrapping_add(8 * index)).map(u64::from_ne_bytes);
+    let (start, length, smallest) = (field(0)?, field(1)?, field(2)?);
     let smallest = smallest.max(granularity.into());
     let size = superblock.volume().engine.geometry().blocks * BLOCK_BYTES;
     if start >= size || length < BLOCK_BYTES || smallest > size {
@@ -89,8 +79,10 @@ fn trim(file: &File, argument: usize) -> Result {
         superblock.check_writable()?;
         superblock.query(|engine| engine.trim(range, smallest.div_ceil(BLOCK_BYTES), discard))
     })?;
-    let mut writer = UserSlice::new(argument, size_of::<[u64; 3]>()).writer();
-    [start, trimmed * BLOCK_BYTES, smallest].iter().try_for_each(|field| writer.write(field))
+    copy_out(
+        argument,
+        [start, trimmed * BLOCK_BYTES, smallest].map(u64::to_ne_bytes).as_flattened(),
+    )
 }
 
 fn shut_down(file: &File, argument: usize) -> Result {
@@ -133,8 +125,9 @@ fn create_snapshot(file: &File, argument: usize) -> Result {
     if !superblock.volume().try_begin(Activity::Snapshot) {
         return Err(ETXTBSY);
     }
-    let snapshot =
-        superblock.while_frozen(|| superblock.query(|engine| engine.create_snapshot(name, now())));
+    let snapshot = superblock.while_frozen(|| {
+        superblock.query(|engine| engine.create_snapshot(name, now(file.inode())))
+    });
     superblock.volume().end(Activity::Snapshot);
     copy_snapshot_out(argument, &snapshot?, 0)
 }

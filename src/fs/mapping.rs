@@ -101,14 +101,17 @@ impl Inode {
         Ok(extent(blocks.start, blocks.end - blocks.start, Backing::Delayed))
     }
 
+    fn passes_stored_size(&self, placement: &Placement, end: u64) -> bool {
+        (placement.start + placement.blocks).offset().min(end) > self.handle().attributes().size
+    }
+
     fn map_for_writeback(&self, blocks: Range<FileBlock>) -> Result<Extent> {
         let Some(mut placement) = self.place(blocks.clone(), Writer::Cache)? else {
             return Ok(extent(blocks.start, 1, Backing::Hole));
         };
         if placement.kind == PlacementKind::Overwrite {
             placement.blocks = placement.blocks.min(blocks.end - placement.start);
-            let end = (placement.start + placement.blocks).offset().min(self.size());
-            if end > self.handle().attributes().size {
+            if self.passes_stored_size(&placement, self.size()) {
                 // An append within the last block: its completion raises the size.
                 placement.kind = PlacementKind::Fresh;
             }
@@ -129,6 +132,12 @@ impl Inode {
             // The rest of a shared block must be copied, which the page cache does.
             Ok(Some(Placement { kind: PlacementKind::Replacement, .. })) if !is_aligned(bytes) => {
                 Err(ENOTBLK)
+            }
+            // The last block is ahead of the stored size, which only a completion raises.
+            Ok(Some(placement @ Placement { kind: PlacementKind::Overwrite, .. }))
+                if is_aligned(bytes) && self.passes_stored_size(&placement, bytes.end) =>
+            {
+                Ok(placed(&Placement { kind: PlacementKind::Replacement, ..placement }))
             }
             // This completes the part that fitted. The page cache then finds what space there is.
             Err(ENOSPC) => Err(ENOTBLK),

@@ -9,7 +9,8 @@ use super::{committer::Committer, options::Options, Inode, InodeRef, SuperBlock}
 use crate::engine::{self, Epoch, InodeNumber, Timestamp, View};
 use crate::vfs::{self, errno, Device, List, Metadata, MountLog, MountRequest, OptionList};
 use crate::vfs::{LockClass, RwLock};
-use kernel::{c_str, prelude::*, str::BStr, str::CString, sync::Arc};
+use core::ffi::CStr;
+use kernel::{prelude::*, sync::Arc};
 
 /// The state of a superblock.
 pub(crate) struct Mount {
@@ -54,7 +55,7 @@ impl Mount {
                 ENOENT,
                 format_args!(
                     "no snapshot is called '{}'; see simplefs snapshot list",
-                    BStr::from_bytes(name)
+                    name.escape_ascii()
                 ),
             )),
             Err(error) => Err(refuse_mount(log, error.into())),
@@ -111,7 +112,8 @@ impl Drop for Mount {
             self.volume().engine.close_snapshot(epoch);
         }
         if let Err(error) = self.stop_writing() {
-            pr_err!("{}: the unmount was not clean: {error}\n", self.volume().device.name());
+            let device = self.volume().device.name();
+            vfs::log_error(device, format_args!("the unmount was not clean: {error}"));
         }
         if self.is_live() {
             self.volume().policy().set_action(OnError::ALL[0]);
@@ -125,8 +127,8 @@ fn refuse_writable_snapshot(log: &MountLog) -> Error {
 }
 
 impl vfs::MountOperations for Mount {
-    const NAME: &'static CStr = c_str!("simplefs");
-    const INODE_CACHE_NAME: &'static CStr = c_str!("simplefs_inode_cache");
+    const NAME: &'static CStr = c"simplefs";
+    const INODE_CACHE_NAME: &'static CStr = c"simplefs_inode_cache";
 
     type Global = Volumes;
     type Options = Options;
@@ -149,7 +151,7 @@ impl vfs::MountOperations for Mount {
         if options.snapshot.is_some() && !read_only {
             return Err(refuse_writable_snapshot(log));
         }
-        static CLASS: LockClass = LockClass::new(c_str!("simplefs_undeleted"));
+        static CLASS: LockClass = LockClass::new(c"simplefs_undeleted");
         let undeleted = RwLock::new(&CLASS, List::default())?;
         let attachment = global.attach(device, read_only, log)?;
         let volume = &attachment.volume;
@@ -276,16 +278,14 @@ impl vfs::SuperOperations for Mount {
         }
     }
 
-    fn show_options(&self, list: &mut OptionList) -> Result {
+    fn show_options(&self, list: &mut OptionList) {
         match &self.kind {
-            Kind::Snapshot { name, .. } => list.add(c_str!("snapshot"), name),
+            Kind::Snapshot { name, .. } => list.add(c"snapshot", name),
             Kind::Live(committer) => {
-                list.add(c_str!("errors"), self.volume().policy().action().name().as_bytes());
-                let seconds = CString::try_from_fmt(format_args!("{}", committer.seconds()))?;
-                list.add(c_str!("commit"), seconds.as_bytes());
+                list.add(c"errors", self.volume().policy().action().name().as_bytes());
+                list.add_number(c"commit", committer.seconds());
             }
         }
-        Ok(())
     }
 
     fn reclaimable(&self) -> u64 {

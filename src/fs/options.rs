@@ -5,7 +5,7 @@
 use super::{committer::DEFAULT_COMMIT_SECONDS, errors::OnError};
 use crate::engine::check_snapshot_name;
 use crate::vfs::{List, MountLog};
-use kernel::{prelude::*, str::BStr};
+use kernel::prelude::*;
 
 /// In milliseconds this still fits in a signed 32-bit number.
 const MAX_COMMIT_SECONDS: u32 = 2_000_000;
@@ -22,7 +22,7 @@ impl Options {
     pub(super) fn parse(&mut self, key: &[u8], value: Option<&[u8]>, log: &MountLog) -> Result {
         let text = value.unwrap_or_default();
         let refuse = |remedy: &dyn core::fmt::Display| {
-            let (key, text) = (BStr::from_bytes(key), BStr::from_bytes(text));
+            let (key, text) = (key.escape_ascii(), text.escape_ascii());
             let equals = if value.is_some() { "=" } else { "" };
             log.fail(EINVAL, format_args!("bad option '{key}{equals}{text}': {remedy}"))
         };

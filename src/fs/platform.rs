@@ -5,7 +5,7 @@
 use super::errors::ErrorPolicy;
 use crate::engine::{self, BlockNumber, Error, LockClass, Marks, Result};
 use crate::vfs::{self, Device};
-use kernel::{c_str, sync::Arc};
+use kernel::sync::Arc;
 
 /// 32 MiB of changed metadata, unless the journal is smaller or the shrinker asks sooner.
 const PIN_LIMIT: u64 = 8192;
@@ -125,14 +125,14 @@ impl<T: Send + Sync> engine::List<T> for vfs::List<T> {
 
 /// In the order of [`LockClass`].
 static LOCK_CLASSES: [vfs::LockClass; LockClass::COUNT] = [
-    vfs::LockClass::new(c_str!("simplefs_snapshots")),
-    vfs::LockClass::new(c_str!("simplefs_log")),
-    vfs::LockClass::new(c_str!("simplefs_barrier")),
-    vfs::LockClass::new(c_str!("simplefs_inode")),
-    vfs::LockClass::new(c_str!("simplefs_ledger")),
-    vfs::LockClass::new(c_str!("simplefs_inode_allocator")),
-    vfs::LockClass::new(c_str!("simplefs_block_allocator")),
-    vfs::LockClass::new(c_str!("simplefs_group")),
+    vfs::LockClass::new(c"simplefs_snapshots"),
+    vfs::LockClass::new(c"simplefs_log"),
+    vfs::LockClass::new(c"simplefs_barrier"),
+    vfs::LockClass::new(c"simplefs_inode"),
+    vfs::LockClass::new(c"simplefs_ledger"),
+    vfs::LockClass::new(c"simplefs_inode_allocator"),
+    vfs::LockClass::new(c"simplefs_block_allocator"),
+    vfs::LockClass::new(c"simplefs_group"),
 ];
 
 impl<T: Send + Sync> engine::Lock<T> for vfs::RwLock<T> {

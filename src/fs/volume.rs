@@ -5,9 +5,9 @@
 use super::errors::{refuse_mount, ErrorPolicy};
 use super::{platform::Kernel, Engine};
 use crate::engine::BLOCK_SIZE;
-use crate::vfs::{Device, DeviceNumber, List, LockClass, MountLog, RwLock};
+use crate::vfs::{log_error, Device, DeviceNumber, List, LockClass, MountLog, RwLock};
 use core::sync::atomic::{AtomicBool, AtomicI32, Ordering};
-use kernel::{c_str, prelude::*, sync::Arc};
+use kernel::{prelude::*, sync::Arc};
 
 /// An open volume.
 pub(super) struct Volume {
@@ -50,7 +50,7 @@ impl Volume {
     /// Refuses all further I/O, and loses whatever is not committed.
     pub(super) fn shut_down(&self, reason: &str) {
         if !self.shut_down.swap(true, Ordering::AcqRel) {
-            pr_alert!("{}: shut down {reason}; unmount the volume\n", self.device.name());
+            log_error(self.device.name(), format_args!("shut down {reason}; unmount the volume"));
         }
         self.engine.shut_down();
     }
@@ -88,7 +88,7 @@ pub(crate) struct Volumes(Arc<RwLock<List<Entry>>>);
 
 impl Volumes {
     pub(crate) fn new() -> Result<Self> {
-        static CLASS: LockClass = LockClass::new(c_str!("simplefs_volumes"));
+        static CLASS: LockClass = LockClass::new(c"simplefs_volumes");
         Ok(Self(Arc::new(RwLock::new(&CLASS, List::default())?, GFP_KERNEL)?))
     }
 
@@ -113,7 +113,7 @@ impl Volumes {
     }
 
     fn join(&self, device: DeviceNumber) -> Result<(Ticket, Arc<Slot>)> {
-        static CLASS: LockClass = LockClass::new(c_str!("simplefs_open"));
+        static CLASS: LockClass = LockClass::new(c"simplefs_open");
         let mut entries = self.0.write();
         let slot = if let Some(entry) = entries.iter_mut().find(|entry| entry.device == device) {
             entry.users += 1;

@@ -45,9 +45,8 @@ unsafe fn encode(acl: *const c::posix_acl) -> Result<Option<List<u8>>> {
     }
     // SAFETY: By the requirement. The value has the size that the ACL needs.
     unsafe {
-        let mut value = List::zeros(c::posix_acl_xattr_size((*acl).a_count as c_int))?;
-        let (users, length) = (&raw mut c::init_user_ns, value.len());
-        to_result(c::posix_acl_to_xattr(users, acl, value.as_mut_ptr().cast(), length))?;
+        let mut value = List::zeros(c::compat_acl_size(acl))?;
+        to_result(c::compat_acl_to_xattr(acl, value.as_mut_ptr().cast(), value.len()))?;
         Ok(Some(value))
     }
 }

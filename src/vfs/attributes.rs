@@ -66,7 +66,7 @@ pub(crate) struct AttributeChange {
 impl AttributeChange {
     /// A change of nothing but the time of the last change.
     pub(super) fn touch<F: FileSystem>(inode: &Inode<F>) -> Self {
-        let times = Times { changed: super::now(), ..inode.times() };
+        let times = Times { changed: inode.now(), ..inode.times() };
         Self { mode: None, uid: None, gid: None, size: None, flags: None, times, acl: None }
     }
 }
@@ -222,7 +222,7 @@ impl<F: Operations> Table<F> {
         change
     }
 
-    unsafe extern "C" fn get_flags(dentry: *mut c::dentry, out: *mut c::fileattr) -> c_int {
+    unsafe extern "C" fn get_flags(dentry: *mut c::dentry, out: *mut c::compat_fileattr) -> c_int {
         // SAFETY: By the callback contract.
         unsafe {
             let flags = F::extra_attributes(Inode::from_raw((*dentry).d_inode)).flags;
@@ -234,7 +234,7 @@ impl<F: Operations> Table<F> {
     unsafe extern "C" fn set_flags(
         _idmap: *mut c::mnt_idmap,
         dentry: *mut c::dentry,
-        request: *mut c::fileattr,
+        request: *mut c::compat_fileattr,
     ) -> c_int {
         // SAFETY: By the callback contract the arguments are valid and the inode is locked.
         status((|| unsafe {
@@ -278,7 +278,7 @@ impl<F: Operations> Table<F> {
             if copy.is_null() {
                 return ENOMEM.to_ptr();
             }
-            let link = AtomicPtr::from_ptr(&raw mut (*raw).__bindgen_anon_4.i_link);
+            let link = AtomicPtr::from_ptr(c::compat_inode_link(raw));
             F::read_link(inode, slice::from_raw_parts_mut(copy, length))
                 .map_err(Error::to_ptr)
                 .and_then(|()| {

@@ -9,6 +9,7 @@
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
 #include <linux/fileattr.h>
+#include <linux/filelock.h>
 #include <linux/fs.h>
 #include <linux/fs_context.h>
 #include <linux/huge_mm.h>
@@ -23,6 +24,7 @@
 #include <linux/seq_file.h>
 #include <linux/slab.h>
 #include <linux/statfs.h>
+#include <linux/uaccess.h>
 #include <linux/uio.h>
 #include <linux/vmalloc.h>
 #include <linux/workqueue.h>
@@ -35,6 +37,8 @@
 #if !defined(CONFIG_BUFFER_HEAD) || !defined(CONFIG_FS_IOMAP)
 #error "this module needs CONFIG_BUFFER_HEAD and CONFIG_FS_IOMAP; enabling ext4 selects both"
 #endif
+
+#include "compat.h"
 
 /* bindgen cannot evaluate a macro that holds a cast, and makes every other one a u32. */
 #define CONSTANT(type, name) static const type CONSTANT_##name = name
@@ -50,8 +54,6 @@ CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
 CONSTANT(unsigned int, ESCAPE_OCTAL);
 CONSTANT(unsigned int, PF_MEMALLOC_NOFS);
 CONSTANT(unsigned int, TASK_UNINTERRUPTIBLE);
-CONSTANT(unsigned int, WQ_MEM_RECLAIM);
-CONSTANT(unsigned int, WQ_UNBOUND);
 CONSTANT(blk_opf_t, REQ_META);
 CONSTANT(blk_opf_t, REQ_OP_READ);
 CONSTANT(blk_opf_t, REQ_OP_WRITE);
@@ -114,9 +116,11 @@ static inline void rust_smp_rmb(void) { smp_rmb(); }
 static inline bool rust_fatal_signal_pending(void) { return fatal_signal_pending(current); }
 static inline bool rust_is_dirsync(const struct inode *inode) { return IS_DIRSYNC(inode); }
 static inline bool rust_is_sync(const struct inode *inode) { return IS_SYNC(inode); }
-static inline bool rust_inode_is_new(const struct inode *inode) { return inode->i_state & I_NEW; }
 static inline blk_mode_t rust_open_mode(bool read_only) { return sb_open_mode(read_only ? SB_RDONLY : 0); }
 static inline void *rust_alloc_inode(struct super_block *sb, struct kmem_cache *cache) { return alloc_inode_sb(sb, cache, GFP_KERNEL); }
 static inline struct kmem_cache *rust_kmem_cache_create(const char *name, unsigned int size, unsigned int align, slab_flags_t flags, void (*init)(void *)) { return kmem_cache_create(name, size, align, flags, init); }
 static inline int rust_swap_activate(struct swap_info_struct *swap, struct file *file, sector_t *span, const struct iomap_ops *ops) { return iomap_swapfile_activate(swap, file, span, ops); }
+static inline struct workqueue_struct *rust_alloc_workqueue(const char *purpose, const char *device) { return alloc_workqueue("%s/%s", WQ_MEM_RECLAIM | WQ_UNBOUND, 1, purpose, device); }
+static inline bool rust_copy_from_user(void *to, unsigned long from, size_t size) { return !copy_from_user(to, (void __user *)from, size); }
+static inline bool rust_copy_to_user(unsigned long to, const void *from, size_t size) { return !copy_to_user((void __user *)to, from, size); }
 static inline void *rust_current(void) { return current; }

@@ -5,10 +5,10 @@
 //! The kernel's `fs_holder_ops` take the holder for a superblock. Here the holder is the claim
 //! itself, and it passes the block layer's requests to the superblock that has the device's number.
 
-use super::{buffer, c, LockClass, RwLock, BLOCK_SIZE};
+use super::{buffer, c, system::c_string, LockClass, RwLock, BLOCK_SIZE};
+use core::ffi::CStr;
 use core::{ops::Range, ptr};
 use kernel::{
-    c_str,
     error::{from_err_ptr, to_result},
     ffi::c_int,
     prelude::*,
@@ -49,7 +49,7 @@ unsafe impl Sync for Device {}
 impl Device {
     /// Claims the device. As for any mount, a claim made for reading can write after a remount.
     pub(crate) fn open(number: DeviceNumber, read_only: bool) -> Result<Self> {
-        static CLASS: LockClass = LockClass::new(c_str!("device_holder"));
+        static CLASS: LockClass = LockClass::new(c"device_holder");
         let holder = KBox::new(Holder::new(&CLASS, ptr::null_mut())?, GFP_KERNEL)?;
         let address = ptr::from_ref::<Holder>(&holder).cast_mut().cast();
         // SAFETY: The holder is what `Table` expects, and outlives the claim.
@@ -61,7 +61,7 @@ impl Device {
         let name = &mut device.name;
         // SAFETY: The device is open and claimed. `snprintf` ends the name within its buffer.
         unsafe {
-            c::snprintf(name.as_mut_ptr(), name.len(), c_str!("%pg").as_char_ptr(), device.raw);
+            c::snprintf(name.as_mut_ptr(), name.len(), c"%pg".as_ptr().cast(), device.raw);
             to_result(c::sync_blockdev(device.raw))?;
             to_result(c::set_blocksize(file, BLOCK_SIZE as c_int))?;
         }
@@ -85,7 +85,7 @@ impl Device {
     /// The name that the kernel's log uses, such as `loop0`.
     pub(crate) fn name(&self) -> &CStr {
         // SAFETY: By the invariants.
-        unsafe { CStr::from_char_ptr(self.name.as_ptr()) }
+        unsafe { c_string(self.name.as_ptr()) }
     }
 
     /// The size in whole blocks.
@@ -103,7 +103,7 @@ impl Device {
     /// Whether the device refuses writes.
     pub(crate) fn is_read_only(&self) -> bool {
         // SAFETY: The device is open.
-        unsafe { c::bdev_read_only(self.raw) != 0 }
+        unsafe { c::compat_is_read_only(self.raw) }
     }
 
     /// Makes every write that has completed durable.
@@ -235,12 +235,16 @@ impl Table {
     unsafe extern "C" fn freeze(device: *mut c::block_device) -> c_int {
         // SAFETY: Holder operations are entered with `bd_holder_lock`.
         unsafe {
-            Self::with_superblock(device, |mounted| c::freeze_super(mounted, Self::BY_DEVICE))
+            Self::with_superblock(device, |mounted| {
+                c::compat_freeze_super(mounted, Self::BY_DEVICE)
+            })
         }
     }
 
     unsafe extern "C" fn thaw(device: *mut c::block_device) -> c_int {
         // SAFETY: Holder operations are entered with `bd_holder_lock`.
-        unsafe { Self::with_superblock(device, |mounted| c::thaw_super(mounted, Self::BY_DEVICE)) }
+        unsafe {
+            Self::with_superblock(device, |mounted| c::compat_thaw_super(mounted, Self::BY_DEVICE))
+        }
     }
 }

@@ -3,8 +3,10 @@
 //! Names: looking up, listing, creating, linking, removing and renaming.
 
 use super::{
-    attributes, c, file, inode_cache::Draft, system::status, Exclusive, FileSystem, Inode,
-    InodeRef, Metadata, Operations, Template,
+    attributes, c, file,
+    inode_cache::Draft,
+    system::{c_string, status},
+    Exclusive, FileSystem, Inode, InodeRef, Metadata, Operations, Template,
 };
 use core::{marker::PhantomData, mem::zeroed, slice};
 use kernel::{ffi::c_int, prelude::*};
@@ -104,9 +106,21 @@ impl Listing<'_> {
 unsafe fn name<'a>(dentry: *mut c::dentry) -> &'a [u8] {
     // SAFETY: By the requirement.
     unsafe {
-        let name = &raw const (*dentry).d_name;
+        let name = c::compat_dentry_name(dentry);
         slice::from_raw_parts((*name).name, (*name).__bindgen_anon_1.__bindgen_anon_1.len as usize)
     }
+}
+
+#[cfg(not(HAVE_MKDIR_DENTRY))]
+use {c_int as MkdirStatus, status as mkdir_status};
+
+/// An error, or null for the dentry that was given.
+#[cfg(HAVE_MKDIR_DENTRY)]
+type MkdirStatus = *mut c::dentry;
+
+#[cfg(HAVE_MKDIR_DENTRY)]
+fn mkdir_status(result: Result) -> MkdirStatus {
+    result.map_or_else(Error::to_ptr, |()| core::ptr::null_mut())
 }
 
 pub(super) struct Table<F>(PhantomData<F>);
@@ -132,6 +146,8 @@ impl<F: Operations> Table<F> {
         fsync: Some(file::Table::<F>::fsync),
         unlocked_ioctl: Some(file::Table::<F>::ioctl),
         compat_ioctl: Some(file::Table::<F>::compat_ioctl),
+        #[cfg(CONFIG_FILE_LOCKING)]
+        setlease: Some(c::generic_setlease),
         // SAFETY: The other callbacks are optional, and the mount pins the module.
         ..unsafe { zeroed() }
     };
@@ -186,7 +202,7 @@ impl<F: Operations> Table<F> {
         unsafe {
             let directory = Inode::<F>::from_raw(directory).assume_locked();
             let (draft, template) =
-                Draft::new(idmap, &directory, &raw const (*dentry).d_name, mode)?;
+                Draft::new(idmap, &directory, c::compat_dentry_name(dentry), mode)?;
             let template = Template { device, target, ..template };
             let (node, metadata) = F::create(&directory, name(dentry), &template)?;
             c::d_instantiate_new(dentry, draft.insert(node, &metadata)?);
@@ -199,7 +215,7 @@ impl<F: Operations> Table<F> {
         directory: *mut c::inode,
         dentry: *mut c::dentry,
         mode: u16,
-        _exclusive: bool,
+        #[cfg(not(HAVE_CREATE_WITHOUT_EXCL))] _exclusive: bool,
     ) -> c_int {
         // SAFETY: By the callback contract.
         status(unsafe { Self::make(idmap, directory, dentry, mode | c::S_IFREG, 0, &[]) })
@@ -210,9 +226,9 @@ impl<F: Operations> Table<F> {
         directory: *mut c::inode,
         dentry: *mut c::dentry,
         mode: u16,
-    ) -> c_int {
+    ) -> MkdirStatus {
         // SAFETY: By the callback contract.
-        status(unsafe { Self::make(idmap, directory, dentry, mode | c::S_IFDIR, 0, &[]) })
+        mkdir_status(unsafe { Self::make(idmap, directory, dentry, mode | c::S_IFDIR, 0, &[]) })
     }
 
     unsafe extern "C" fn mknod(
@@ -236,7 +252,7 @@ impl<F: Operations> Table<F> {
     ) -> c_int {
         // SAFETY: By the callback contract. The target is a string.
         status(unsafe {
-            let target = CStr::from_char_ptr(target).as_bytes();
+            let target = c_string(target).to_bytes();
             Self::make(idmap, directory, dentry, c::S_IFLNK | 0o777, 0, target)
         })
     }
@@ -250,7 +266,7 @@ impl<F: Operations> Table<F> {
         // SAFETY: By the callback contract. `d_tmpfile` takes the new inode's count.
         status((|| unsafe {
             let directory = Inode::<F>::from_raw(directory);
-            let name = &raw const (*(*file).f_path.dentry).d_name;
+            let name = c::compat_dentry_name(c::compat_file_dentry(file));
             let (draft, template) = Draft::new(idmap, directory, name, mode)?;
             let (node, metadata) = F::create_unnamed(directory, &template)?;
             // `d_tmpfile` drops one link.
@@ -306,7 +322,7 @@ impl<F: Operations> Table<F> {
                 RenameKind::Exchange
             } else if flags & c::RENAME_WHITEOUT != 0 {
                 RenameKind::Whiteout(
-                    Draft::new(idmap, &from, &raw const (*old).d_name, c::S_IFCHR)?.1,
+                    Draft::new(idmap, &from, c::compat_dentry_name(old), c::S_IFCHR)?.1,
                 )
             } else {
                 RenameKind::Move

@@ -131,6 +131,8 @@ impl<F: Operations> Table<F> {
         remap_file_range: Some(Self::remap),
         unlocked_ioctl: Some(Self::ioctl),
         compat_ioctl: Some(Self::compat_ioctl),
+        #[cfg(CONFIG_FILE_LOCKING)]
+        setlease: Some(c::generic_setlease),
         // SAFETY: The other callbacks are optional, and the mount pins the module.
         ..unsafe { zeroed() }
     };

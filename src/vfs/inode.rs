@@ -2,7 +2,7 @@
 
 //! An inode in the cache, its references and its lock.
 
-use super::{c, system::to_offset, FileSystem, SuperBlock};
+use super::{c, system::to_offset, writeback::Waiter, FileSystem, SuperBlock};
 use core::{
     cell::UnsafeCell,
     marker::PhantomData,
@@ -67,6 +67,8 @@ pub(crate) struct Metadata {
 pub(crate) struct Inode<F: FileSystem> {
     raw: Opaque<c::inode>,
     pub(super) node: UnsafeCell<Option<F::Node>>,
+    /// Set and read only by the task that `i_private` names.
+    pub(super) waiter: Opaque<*mut Waiter>,
 }
 
 impl<F: FileSystem> Inode<F> {
@@ -147,6 +149,12 @@ impl<F: FileSystem> Inode<F> {
                 changed: c::inode_get_ctime(self.raw()).into(),
             }
         }
+    }
+
+    /// The time of day, by the clock that the VFS stamps this inode with.
+    pub(crate) fn now(&self) -> Time {
+        // SAFETY: The inode is alive.
+        unsafe { c::current_time(self.raw()) }.into()
     }
 
     /// Sets the time of the last change to the contents.

@@ -24,7 +24,7 @@ pub(super) fn create<F: Operations>() -> Result<*mut c::kmem_cache> {
     let (name, flags) = (F::INODE_CACHE_NAME, c::SLAB_RECLAIM_ACCOUNT | c::SLAB_ACCOUNT);
     // SAFETY: The name is a string, and the constructor suits the objects.
     let cache = unsafe {
-        c::rust_kmem_cache_create(name.as_char_ptr(), size, alignment, flags, Some(construct))
+        c::rust_kmem_cache_create(name.as_ptr().cast(), size, alignment, flags, Some(construct))
     };
     (!cache.is_null()).then_some(cache).ok_or(ENOMEM)
 }
@@ -66,7 +66,7 @@ pub(super) unsafe extern "C" fn free(raw: *mut c::inode) {
     // link's `i_link` is null or the copy that `get_link` made.
     unsafe {
         if (*raw).i_mode & c::S_IFMT == c::S_IFLNK {
-            c::kfree((*raw).__bindgen_anon_4.i_link.cast());
+            c::kfree((*c::compat_inode_link(raw)).cast());
         }
         c::kmem_cache_free(registration::inode_cache(), raw.cast());
     }
@@ -127,13 +127,13 @@ impl<F: Operations> SuperBlock<F> {
         load: impl FnOnce() -> Result<(F::Node, Metadata)>,
     ) -> Result<InodeRef<F>> {
         // SAFETY: The superblock is alive.
-        let inode = NonNull::new(unsafe { c::iget_locked(self.raw(), number as usize) });
+        let inode = NonNull::new(unsafe { c::iget_locked(self.raw(), number as _) });
         let inode = inode.ok_or(ENOMEM)?;
         let raw = inode.as_ptr();
         // SAFETY: We have a count. A new inode is ours alone until it is unlocked, and one that
         // is not new has a node, because those that fail are taken out of the hash table.
         unsafe {
-            if c::rust_inode_is_new(raw) {
+            if c::compat_inode_is_new(raw) {
                 let node = load()
                     .and_then(|(node, metadata)| describe::<F>(raw, &metadata).map(|()| node))
                     .inspect_err(|_| c::iget_failed(raw))?;
@@ -196,7 +196,7 @@ impl<F: Operations> Draft<F> {
         // SAFETY: By the invariants. Those who find it in the hash table wait until it is unlocked.
         unsafe {
             describe::<F>(raw, metadata)?;
-            (*raw).i_ino = metadata.number as usize;
+            (*raw).i_ino = metadata.number as _;
             // Only a damaged directory can have led somebody to this number already.
             to_result(c::insert_inode_locked(raw)).map_err(|_| errno::corrupt())?;
             ptr::write(node_slot::<F>(raw), Some(node));

@@ -119,11 +119,10 @@ impl<'a, F: Operations> Io<'a, F> {
 
     /// Writes to the page cache, and extends the file if need be.
     pub(crate) fn write_cached(&mut self, lock: &Exclusive<'_, F>) -> Result<usize> {
-        let (request, operations) = (self.request_under(lock)?, iomap::Table::<F>::MAP);
+        let request = self.request_under(lock)?;
+        let (map, write) = (iomap::Table::<F>::MAP, iomap::Table::<F>::WRITE);
         // SAFETY: By the invariants, and the inode is locked.
-        to_count(unsafe {
-            c::iomap_file_buffered_write(request, self.memory, operations, ptr::null_mut())
-        })
+        to_count(unsafe { c::compat_buffered_write(request, self.memory, map, write) })
     }
 
     /// Makes the last `written` bytes durable if the file was opened so. Needs no lock.
@@ -189,6 +188,7 @@ impl<F: Operations> Table<F> {
         &c::iomap_dio_ops { end_io: Some(Self::end_write::<true>), ..*Self::WITHIN_FILE };
 
     /// If `LOCKED`, this runs in the task that submitted the write and holds the exclusive lock.
+    /// Otherwise a plain overwrite may end in an interrupt, so it must need nothing of `F`.
     unsafe extern "C" fn end_write<const LOCKED: bool>(
         request: *mut c::kiocb,
         written: isize,
@@ -206,7 +206,8 @@ impl<F: Operations> Table<F> {
             // Unreadable memory cut the write short, within a block that has nothing else in it.
             return EFAULT.to_errno();
         }
-        if flags & (c::IOMAP_DIO_UNWRITTEN | c::IOMAP_DIO_COW) != 0 || end > F::stored_size(inode) {
+        let is_overwrite = flags & (c::IOMAP_DIO_UNWRITTEN | c::IOMAP_DIO_COW) == 0;
+        if !is_overwrite || (LOCKED && end > F::stored_size(inode)) {
             if let Err(error) = F::complete_write(inode, start..end, None) {
                 return error.to_errno();
             }

@@ -18,7 +18,7 @@ pub(crate) trait DataOperations: FileSystem {
     fn stored_size(inode: &Inode<Self>) -> u64;
 
     /// The device has `range`, which was mapped as [`Backing::Unwritten`] or
-    /// [`Backing::Replacement`], or ends after the stored size.
+    /// [`Backing::Replacement`], or was written under the exclusive lock past the stored size.
     ///
     /// `checksum` is the CRC32C, from all ones, of the whole blocks exactly as they were written.
     /// It is given for a small write that somebody is waiting for, if it can be known.
@@ -81,11 +81,14 @@ pub(crate) struct Extent {
 pub(super) struct Table<F>(PhantomData<F>);
 
 impl<F: Operations> Table<F> {
-    pub(super) const MAP: &'static c::iomap_ops =
-        &c::iomap_ops { iomap_begin: Some(Self::begin), iomap_end: None };
+    pub(super) const MAP: &'static c::iomap_ops = &c::iomap_ops {
+        iomap_begin: Some(Self::begin),
+        // SAFETY: The other callbacks are optional.
+        ..unsafe { zeroed() }
+    };
     pub(super) const MAP_FOR_SWAP: &'static c::iomap_ops =
-        &c::iomap_ops { iomap_begin: Some(Self::begin_swap), iomap_end: None };
-    const FOLIO: &'static c::iomap_folio_ops = &c::iomap_folio_ops {
+        &c::iomap_ops { iomap_begin: Some(Self::begin_swap), ..*Self::MAP };
+    pub(super) const WRITE: &'static c::compat_write_ops = &c::compat_write_ops {
         iomap_valid: Some(Self::is_valid),
         // SAFETY: The other callbacks are optional.
         ..unsafe { zeroed() }
@@ -124,7 +127,10 @@ impl<F: Operations> Table<F> {
         out.offset = extent.range.start as i64;
         out.length = end - extent.range.start;
         out.bdev = inode.superblock().state().device.raw;
-        out.folio_ops = Self::FOLIO;
+        #[cfg(not(HAVE_IOMAP_WRITE_OPS))]
+        {
+            out.folio_ops = Self::WRITE;
+        }
         out.validity_cookie = version;
         Ok(())
     }

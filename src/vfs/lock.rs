@@ -3,6 +3,7 @@
 //! A sleeping reader-writer lock whose holder never enters filesystem reclaim.
 
 use super::c;
+use core::ffi::CStr;
 use core::{
     cell::UnsafeCell,
     mem::MaybeUninit,
@@ -83,7 +84,7 @@ impl<T> RwLock<T> {
         let _scope = NoReclaim::enter();
         let inner = Inner { semaphore: Opaque::uninit(), value: UnsafeCell::new(value) };
         let inner = KBox::new(inner, GFP_KERNEL)?;
-        let (name, key) = (class.name.as_char_ptr(), class.key.get().cast());
+        let (name, key) = (class.name.as_ptr().cast(), class.key.get().cast());
         // SAFETY: The semaphore is in its final place. The name and the key live for ever.
         unsafe { c::rust_init_rwsem(inner.semaphore.get(), name, key) };
         Ok(Self(inner))

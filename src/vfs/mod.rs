@@ -5,6 +5,9 @@
 //! A filesystem implements the traits that make up [`Operations`] and keeps a [`Registration`].
 //! Each trait stands in front of a private `Table` of C callbacks.
 //!
+//! What differs between kernels is listed in `probes`. `compat.h` hides the differences in calls,
+//! and `cfg(HAVE_...)` marks those in callbacks.
+//!
 //! # The contract of a callback
 //!
 //! Every `unsafe extern "C" fn` here has one safety requirement: that the kernel calls it through
@@ -55,8 +58,8 @@ pub(crate) use pages::Pages;
 pub(crate) use registration::Registration;
 pub(crate) use superblock::{OptionList, Statistics, SuperBlock, SuperOperations};
 pub(crate) use system::{
-    choose_crc32c, crc32c, errno, fatal_signal_pending, is_administrator, now, panic,
-    uptime_seconds,
+    choose_crc32c, copy_in, copy_out, crc32c, errno, fatal_signal_pending, is_administrator,
+    log_error, panic, uptime_seconds,
 };
 pub(crate) use worker::{Job, Worker};
 pub(crate) use xattr::{XattrChange, XattrCondition, XattrOperations};

@@ -5,17 +5,16 @@
 use super::{
     c, export, registration,
     superblock::{self, State},
-    system::status,
+    system::{c_string, log_error, status},
     writeback::Completions,
     xattr, Device, DeviceNumber, FileSystem, InodeRef, Operations, SuperBlock, Worker, BLOCK_SIZE,
 };
+use core::ffi::CStr;
 use core::{fmt, marker::PhantomData, mem::zeroed, ops::RangeInclusive, ptr};
 use kernel::{
-    c_str,
     error::{from_err_ptr, to_result},
     ffi::c_int,
     prelude::*,
-    str::CString,
     sync::Arc,
 };
 
@@ -95,16 +94,13 @@ impl MountLog {
     pub(crate) fn fail(&self, error: Error, message: fmt::Arguments<'_>) -> Error {
         // SAFETY: By the invariants. The source is null or a string.
         let (source, log) = unsafe { ((*self.0).source, (*self.0).log) };
-        if source.is_null() {
-            pr_err!("{message}\n");
-        } else {
-            // SAFETY: As above.
-            pr_err!("{}: {message}\n", unsafe { CStr::from_char_ptr(source) });
-        }
-        if let (false, Ok(text)) = (log.log.is_null(), CString::try_from_fmt(message)) {
-            let format = c_str!("%s").as_char_ptr();
-            // SAFETY: The log is the context's, and the format takes one string.
-            unsafe { c::logfc(log.log, log.prefix, b'e', format, text.as_char_ptr()) };
+        // SAFETY: As above.
+        let source = if source.is_null() { c"mount" } else { unsafe { c_string(source) } };
+        log_error(source, message);
+        if !log.log.is_null() {
+            let format = c"%pA".as_ptr().cast();
+            // SAFETY: The log is the context's, and the format takes one `fmt::Arguments`.
+            unsafe { c::logfc(log.log, log.prefix, b'e', format, &raw const message) };
         }
         error
     }
@@ -148,13 +144,13 @@ impl<F: Operations> Table<F> {
         // and so is the value if its type says so.
         let (options, key, value) = unsafe {
             let value = ((*parameter).type_() == c::fs_value_type_fs_value_is_string)
-                .then(|| CStr::from_char_ptr((*parameter).__bindgen_anon_1.string).as_bytes());
-            (&mut *(*context).fs_private.cast(), CStr::from_char_ptr((*parameter).key), value)
+                .then(|| c_string((*parameter).__bindgen_anon_1.string).to_bytes());
+            (&mut *(*context).fs_private.cast(), c_string((*parameter).key), value)
         };
-        if key.as_bytes() == b"source" {
+        if key.to_bytes() == b"source" {
             return ENOPARAM.to_errno();
         }
-        status(F::parse_option(options, key.as_bytes(), value, &MountLog(context)))
+        status(F::parse_option(options, key.to_bytes(), value, &MountLog(context)))
     }
 
     unsafe extern "C" fn get_tree(context: *mut c::fs_context) -> c_int {
@@ -254,7 +250,7 @@ impl<F: Operations> Table<F> {
             if c::bdev_stable_writes(device.raw) {
                 (*raw).s_iflags |= c::SB_I_STABLE_WRITES;
             }
-            let name = device.name().as_bytes_with_nul();
+            let name = device.name().to_bytes_with_nul();
             (&mut (*raw).s_id)[..name.len()].copy_from_slice(name);
             c::super_set_uuid(raw, limits.uuid.as_ptr(), limits.uuid.len() as u32);
             (*raw).s_blocksize = BLOCK_SIZE;

@@ -11,7 +11,6 @@ use core::{
     marker::PhantomData,
     mem::{zeroed, ManuallyDrop},
     ops::{Deref, Range},
-    ptr,
 };
 use kernel::{error::to_result, ffi::c_int, page::PAGE_SHIFT, prelude::*};
 
@@ -45,11 +44,9 @@ impl<'a, F: Operations> Exclusive<'a, F> {
             return Ok(());
         }
         let (start, end) = (to_offset(range.start), to_offset(range.end));
-        let operations = iomap::Table::<F>::MAP;
+        let (map, write) = (iomap::Table::<F>::MAP, iomap::Table::<F>::WRITE);
         // SAFETY: The inode is locked.
-        to_result(unsafe {
-            c::iomap_zero_range(self.raw(), start, end - start, ptr::null_mut(), operations)
-        })
+        to_result(unsafe { c::compat_zero_range(self.raw(), start, end - start, map, write) })
     }
 
     /// Also holds off page faults and reads that miss the cache.
@@ -143,12 +140,12 @@ impl<F: Operations> Table<F> {
 
     unsafe extern "C" fn read_folio(_file: *mut c::file, folio: *mut c::folio) -> c_int {
         // SAFETY: By the callback contract.
-        unsafe { c::iomap_read_folio(folio, iomap::Table::<F>::MAP) }
+        unsafe { c::compat_read_folio(folio, iomap::Table::<F>::MAP) }
     }
 
     unsafe extern "C" fn readahead(request: *mut c::readahead_control) {
         // SAFETY: By the callback contract.
-        unsafe { c::iomap_readahead(request, iomap::Table::<F>::MAP) };
+        unsafe { c::compat_readahead(request, iomap::Table::<F>::MAP) };
     }
 
     unsafe extern "C" fn bmap(mapping: *mut c::address_space, block: u64) -> u64 {
@@ -179,7 +176,7 @@ impl<F: Operations> Table<F> {
             }
             let attempt = || {
                 c::filemap_invalidate_lock_shared(inode.mapping());
-                let outcome = c::iomap_page_mkwrite(fault, iomap::Table::<F>::MAP);
+                let outcome = c::compat_page_mkwrite(fault, iomap::Table::<F>::MAP);
                 c::filemap_invalidate_unlock_shared(inode.mapping());
                 outcome
             };

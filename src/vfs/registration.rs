@@ -48,7 +48,7 @@ impl<F: Operations> Registration<F> {
         let raw = TYPE.0.get().cast::<c::file_system_type>();
         // SAFETY: Winning `GLOBAL` made us the only user of `TYPE`, which is valid when zeroed.
         unsafe {
-            (*raw).name = F::NAME.as_char_ptr();
+            (*raw).name = F::NAME.as_ptr().cast();
             (*raw).owner = module.as_ptr().cast();
             (*raw).fs_flags = c::FS_REQUIRES_DEV | c::FS_ALLOW_IDMAP;
             (*raw).init_fs_context = Some(mount::Table::<F>::init_context);

@@ -6,9 +6,9 @@ use super::{
     buffer, c, inode_cache, system::status, writeback::Completions, Device, FileSystem, Inode,
     Metadata, Operations, Worker, BLOCK_SIZE,
 };
+use core::ffi::CStr;
 use core::{marker::PhantomData, mem::zeroed};
 use kernel::{
-    c_str,
     error::to_result,
     ffi::{c_int, c_long},
     prelude::*,
@@ -44,7 +44,7 @@ pub(crate) trait SuperOperations: FileSystem {
     fn statistics(superblock: &SuperBlock<Self>) -> Statistics;
 
     /// Lists the options for `/proc/mounts`.
-    fn show_options(&self, list: &mut OptionList) -> Result;
+    fn show_options(&self, list: &mut OptionList);
 
     /// How many pages [`SuperOperations::reclaim`] could free. Must not wait for anything.
     fn reclaimable(&self) -> u64;
@@ -76,10 +76,16 @@ impl OptionList {
     pub(crate) fn add(&mut self, key: &CStr, value: &[u8]) {
         // SAFETY: By the invariants. The format takes one string, and `value` is readable.
         unsafe {
-            c::seq_printf(self.0, c_str!(",%s=").as_char_ptr(), key.as_char_ptr());
-            let special = c_str!(", \t\n\\").as_char_ptr();
+            c::seq_printf(self.0, c",%s=".as_ptr().cast(), key.as_ptr());
+            let special = c", \t\n\\".as_ptr().cast();
             c::seq_escape_mem(self.0, value.as_ptr(), value.len(), c::ESCAPE_OCTAL, special);
         }
+    }
+
+    /// Appends `,key=number`.
+    pub(crate) fn add_number(&mut self, key: &CStr, number: u32) {
+        // SAFETY: By the invariants. The format takes a string and a number.
+        unsafe { c::seq_printf(self.0, c",%s=%u".as_ptr().cast(), key.as_ptr(), number) };
     }
 }
 
@@ -165,12 +171,12 @@ impl<F: FileSystem> SuperBlock<F> {
         let holder = c::freeze_holder_FREEZE_HOLDER_KERNEL | c::freeze_holder_FREEZE_MAY_NEST;
         // SAFETY: The superblock is alive.
         let by_user = unsafe {
-            to_result(c::freeze_super(self.raw(), holder))?;
+            to_result(c::compat_freeze_super(self.raw(), holder))?;
             (&raw const (*self.raw()).s_writers.freeze_ucount).read_volatile() != 0
         };
         let result = if by_user { Err(EBUSY) } else { action() };
         // SAFETY: This ends our own freeze.
-        to_result(unsafe { c::thaw_super(self.raw(), holder) }).and(result)
+        to_result(unsafe { c::compat_thaw_super(self.raw(), holder) }).and(result)
     }
 }
 
@@ -243,7 +249,8 @@ impl<F: Operations> Table<F> {
     unsafe extern "C" fn show_options(file: *mut c::seq_file, root: *mut c::dentry) -> c_int {
         // SAFETY: By the callback contract.
         let superblock = unsafe { SuperBlock::<F>::from_raw((*root).d_sb) };
-        status(superblock.filesystem().show_options(&mut OptionList(file)))
+        superblock.filesystem().show_options(&mut OptionList(file));
+        0
     }
 
     /// Never zero, so that `free_cached` gets to release the recently used buffers.

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Small services: error numbers, clocks, checksums and the calling task.
+//! Small services: error numbers, the log, clocks, checksums and the calling task.
 
-use super::{c, Time, BLOCK_SIZE};
+use super::{c, BLOCK_SIZE};
 use core::sync::atomic::{AtomicBool, Ordering};
+use core::{ffi::CStr, fmt};
 use kernel::{ffi::c_int, prelude::*};
 
 /// The errors that the `kernel` crate lacks.
@@ -48,12 +49,32 @@ pub(super) fn to_offset(offset: u64) -> i64 {
     offset.min(i64::MAX as u64) as i64
 }
 
-/// The time of day, as coarse as the kernel's own file timestamps.
-pub(crate) fn now() -> Time {
-    let mut time = c::timespec64::default();
-    // SAFETY: `time` is writable.
-    unsafe { c::ktime_get_coarse_real_ts64(&mut time) };
-    time.into()
+/// # Safety
+///
+/// `start` must be a string that stays as it is during `'a`.
+pub(super) unsafe fn c_string<'a>(start: *const u8) -> &'a CStr {
+    // SAFETY: By the requirement.
+    unsafe { CStr::from_ptr(start.cast()) }
+}
+
+/// Reads the calling program's memory.
+pub(crate) fn copy_in<const N: usize>(address: usize) -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    // SAFETY: The bytes are writable, and the address is checked.
+    let copied = unsafe { c::rust_copy_from_user(bytes.as_mut_ptr().cast(), address, N) };
+    copied.then_some(bytes).ok_or(EFAULT)
+}
+
+/// Writes to the calling program's memory.
+pub(crate) fn copy_out(address: usize, bytes: &[u8]) -> Result {
+    // SAFETY: The bytes are readable, and the address is checked.
+    let copied = unsafe { c::rust_copy_to_user(address, bytes.as_ptr().cast(), bytes.len()) };
+    copied.then_some(()).ok_or(EFAULT)
+}
+
+/// Logs a line about a device.
+pub(crate) fn log_error(device: &CStr, message: fmt::Arguments<'_>) {
+    pr_err!("{}\n", format_args!("{}: {message}", device.to_bytes().escape_ascii()));
 }
 
 /// Seconds since boot.
@@ -80,7 +101,7 @@ pub(crate) fn fatal_signal_pending() -> bool {
 /// Halts the machine.
 pub(crate) fn panic(reason: &CStr) -> ! {
     // SAFETY: The format takes one string.
-    unsafe { c::panic(kernel::c_str!("%s\n").as_char_ptr(), reason.as_char_ptr()) }
+    unsafe { c::panic(c"%s\n".as_ptr().cast(), reason.as_ptr()) }
 }
 
 static CRC32C_BY_TABLE: AtomicBool = AtomicBool::new(false);
@@ -89,11 +110,11 @@ static CRC32C_BY_TABLE: AtomicBool = AtomicBool::new(false);
 pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
     if CRC32C_BY_TABLE.load(Ordering::Relaxed) {
         // SAFETY: `bytes` is readable.
-        return unsafe { c::__crc32c_le(crc, bytes.as_ptr(), bytes.len()) };
+        return unsafe { c::compat_crc32c_by_table(crc, bytes.as_ptr().cast(), bytes.len()) };
     }
     bytes.chunks(1 << 30).fold(crc, |crc, chunk| {
         // SAFETY: `chunk` is readable, and its length fits.
-        unsafe { c::crc32c(crc, chunk.as_ptr().cast(), chunk.len() as u32) }
+        unsafe { c::crc32c(crc, chunk.as_ptr().cast(), chunk.len() as _) }
     })
 }
 
@@ -102,12 +123,14 @@ pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
 /// An emulator can make the processor's instruction slower than the table.
 pub(crate) fn choose_crc32c() -> Result {
     let block = KVec::from_elem(0x5A, BLOCK_SIZE, GFP_KERNEL)?;
+    // SAFETY: No requirements.
+    let nanoseconds = || unsafe { c::ktime_get() };
     let best_time = |by_table| {
         CRC32C_BY_TABLE.store(by_table, Ordering::Relaxed);
         let time_once = |_| {
-            let start = kernel::time::Ktime::ktime_get();
+            let start = nanoseconds();
             crc32c(0, &block);
-            (kernel::time::Ktime::ktime_get() - start).to_ns()
+            nanoseconds() - start
         };
         (0..16).map(time_once).min()
     };

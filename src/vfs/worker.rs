@@ -3,8 +3,9 @@
 //! Background work that makes progress when memory is short.
 
 use super::c;
+use core::ffi::CStr;
 use core::ptr::NonNull;
-use kernel::{c_str, prelude::*, time::msecs_to_jiffies, types::Opaque};
+use kernel::{prelude::*, time::msecs_to_jiffies, types::Opaque};
 
 /// What a [`Worker`] does. It never runs twice at once.
 pub(crate) trait Job: Send + Sync + 'static {
@@ -36,11 +37,9 @@ impl<J: Job> Worker<J> {
     /// An idle worker whose thread is called `purpose/device`.
     pub(crate) fn new(purpose: &CStr, device: &CStr, job: J) -> Result<Self> {
         let inner = KBox::<Inner<J>>::new_uninit(GFP_KERNEL)?;
-        let (purpose, device) = (purpose.as_char_ptr(), device.as_char_ptr());
-        let flags = c::WQ_MEM_RECLAIM | c::WQ_UNBOUND;
-        // SAFETY: The format takes two strings, which are copied.
-        let queue =
-            unsafe { c::alloc_workqueue(c_str!("%s/%s").as_char_ptr(), flags, 1, purpose, device) };
+        let (purpose, device) = (purpose.as_ptr().cast(), device.as_ptr().cast());
+        // SAFETY: Both are strings, which are copied.
+        let queue = unsafe { c::rust_alloc_workqueue(purpose, device) };
         if queue.is_null() {
             return Err(ENOMEM);
         }

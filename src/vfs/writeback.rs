@@ -6,7 +6,9 @@
 //! on the superblock's own worker, except for a small write that a task is about to wait for: that
 //! task completes it, which saves two context switches in every `fsync` of an append.
 
-use super::{c, crc32c, iomap, system::status, Inode, Intent, Job, Operations, BLOCK_SIZE};
+use super::{
+    c, crc32c, iomap, pages::plugged, system::status, Inode, Intent, Job, Operations, BLOCK_SIZE,
+};
 use core::{
     ffi::c_void,
     marker::PhantomData,
@@ -72,8 +74,8 @@ impl Job for Completions {
 /// A task in `writepages` that is willing to complete one write itself.
 ///
 /// iomap gives `prepare_ioend` nothing but the write, so the task leaves word in the inode: itself
-/// in `i_private`, and this in the mapping's `i_private_data`, which only that task then touches.
-struct Waiter {
+/// in `i_private`, and this in `waiter`, which only that task then touches.
+pub(super) struct Waiter {
     /// Null, or the write to complete once `done` is signalled.
     write: *mut c::iomap_ioend,
     done: MaybeUninit<c::completion>,
@@ -92,6 +94,12 @@ impl Waiter {
 pub(super) struct Table<F>(PhantomData<F>);
 
 impl<F: Operations> Table<F> {
+    #[cfg(HAVE_WRITEBACK_RANGE)]
+    const WRITEBACK: &'static c::iomap_writeback_ops = &c::iomap_writeback_ops {
+        writeback_range: Some(Self::add_range),
+        writeback_submit: Some(Self::submit),
+    };
+    #[cfg(not(HAVE_WRITEBACK_RANGE))]
     const WRITEBACK: &'static c::iomap_writeback_ops = &c::iomap_writeback_ops {
         map_blocks: Some(Self::map_blocks),
         prepare_ioend: Some(Self::prepare),
@@ -102,7 +110,6 @@ impl<F: Operations> Table<F> {
         mapping: *mut c::address_space,
         control: *mut c::writeback_control,
     ) -> c_int {
-        let mut context = c::iomap_writepage_ctx::default();
         let mut waiter = Waiter { write: ptr::null_mut(), done: MaybeUninit::uninit() };
         let waiter = &raw mut waiter;
         // SAFETY: By the callback contract. The waiter stays in place until its write is done.
@@ -118,11 +125,11 @@ impl<F: Operations> Table<F> {
                     )
                     .is_ok();
             if waiting {
-                (*mapping).i_private_data = waiter.cast();
+                *Inode::<F>::from_raw((*mapping).host).waiter.get() = waiter;
             }
-            let status = c::iomap_writepages(mapping, control, &mut context, Self::WRITEBACK);
+            // Background writeback has a plug, but `fsync` has none and iomap adds none.
+            let status = plugged(|| c::compat_writepages(mapping, control, Self::WRITEBACK));
             if waiting {
-                (*mapping).i_private_data = ptr::null_mut();
                 task.store(nobody, Ordering::Release);
             }
             if !(*waiter).write.is_null() {
@@ -130,6 +137,32 @@ impl<F: Operations> Table<F> {
                 Self::complete((*waiter).write, true);
             }
             status
+        }
+    }
+
+    #[cfg(HAVE_WRITEBACK_RANGE)]
+    unsafe extern "C" fn add_range(
+        context: *mut c::iomap_writepage_ctx,
+        folio: *mut c::folio,
+        start: u64,
+        length: u32,
+        file_end: u64,
+    ) -> isize {
+        // SAFETY: By the callback contract, which is that of `map_blocks` and more.
+        unsafe {
+            match Self::map_blocks(context, (*context).inode, start as i64, length) {
+                0 => c::iomap_add_to_ioend(context, folio, start as i64, file_end as i64, length),
+                error => error as isize,
+            }
+        }
+    }
+
+    #[cfg(HAVE_WRITEBACK_RANGE)]
+    unsafe extern "C" fn submit(context: *mut c::iomap_writepage_ctx, status: c_int) -> c_int {
+        // SAFETY: By the callback contract. `add_range` made the context's write an `iomap_ioend`.
+        unsafe {
+            let status = Self::prepare((*context).wb_ctx.cast(), status);
+            c::iomap_ioend_writeback_submit(context, status)
         }
     }
 
@@ -158,14 +191,14 @@ impl<F: Operations> Table<F> {
         // SAFETY: By the callback contract the write has not been submitted. A waiter that this
         // task registered is further up its stack.
         unsafe {
-            if (*write).io_type == c::IOMAP_MAPPED && (*write).io_flags & c::IOMAP_F_SHARED == 0 {
+            if c::compat_is_overwrite(write) {
                 return status;
             }
             let (bio, inode) = (&raw mut (*write).io_bio, (*write).io_inode);
             (*bio).bi_end_io = Some(Self::queue_completion);
             let ours = Waiter::task(inode).load(Ordering::Relaxed) == c::rust_current();
             if ours && (*write).io_size <= SMALL_WRITE {
-                let waiter = (*inode).i_data.i_private_data.cast::<Waiter>();
+                let waiter = *Inode::<F>::from_raw(inode).waiter.get();
                 if (*waiter).write.is_null() {
                     (*waiter).write = write;
                     let done = (&raw mut (*waiter).done).cast();

@@ -5,14 +5,15 @@
 use super::{
     attributes::finish_change,
     c, is_administrator,
-    system::{count_or_status, status},
+    system::{c_string, count_or_status, status},
     AttributeChange, FileSystem, Inode, List, Operations,
 };
+use core::ffi::CStr;
 use core::{ffi::c_void, marker::PhantomData, ptr, slice};
-use kernel::{c_str, error::to_result, ffi::c_int, prelude::*};
+use kernel::{error::to_result, ffi::c_int, prelude::*};
 
-const TRUSTED: &CStr = c_str!("trusted.");
-const SECURITY: &CStr = c_str!("security.");
+const TRUSTED: &CStr = c"trusted.";
+const SECURITY: &CStr = c"security.";
 
 /// Extended attributes, by their full names. ACLs are among them.
 pub(crate) trait XattrOperations: FileSystem {
@@ -66,9 +67,9 @@ pub(super) unsafe fn security_labels(
         status((|| unsafe {
             let xattrs = &mut *xattrs.cast::<List<(List<u8>, List<u8>)>>();
             while !(*label).name.is_null() {
-                let suffix = CStr::from_char_ptr((*label).name).as_bytes();
+                let suffix = c_string((*label).name).to_bytes();
                 let value = bytes((*label).value, (*label).value_len).unwrap_or_default();
-                let name = List::joined(&[SECURITY.as_bytes(), suffix])?;
+                let name = List::joined(&[SECURITY.to_bytes(), suffix])?;
                 xattrs.push((name, List::joined(&[value])?))?;
                 label = label.add(1);
             }
@@ -109,17 +110,13 @@ unsafe fn output<'a>(start: *mut u8, length: usize) -> &'a mut [u8] {
 pub(super) struct Table<F>(PhantomData<F>);
 
 impl<F: Operations> Table<F> {
-    pub(super) const HANDLERS: &'static [*const c::xattr_handler] = &[
-        &Self::handler(c_str!("user.")),
-        &Self::handler(TRUSTED),
-        &Self::handler(SECURITY),
-        ptr::null(),
-    ];
+    pub(super) const HANDLERS: &'static [*const c::xattr_handler] =
+        &[&Self::handler(c"user."), &Self::handler(TRUSTED), &Self::handler(SECURITY), ptr::null()];
 
     const fn handler(prefix: &'static CStr) -> c::xattr_handler {
         c::xattr_handler {
             name: ptr::null(),
-            prefix: prefix.as_char_ptr(),
+            prefix: prefix.as_ptr().cast(),
             flags: 0,
             list: None,
             get: Some(Self::get),
@@ -137,8 +134,8 @@ impl<F: Operations> Table<F> {
     ) -> c_int {
         // SAFETY: By the callback contract. The suffix points into the full name.
         let (inode, name, value) = unsafe {
-            let name = CStr::from_char_ptr(c::xattr_full_name(handler, suffix));
-            (Inode::<F>::from_raw(inode), name.as_bytes(), output(buffer.cast(), size))
+            let name = c_string(c::xattr_full_name(handler, suffix));
+            (Inode::<F>::from_raw(inode), name.to_bytes(), output(buffer.cast(), size))
         };
         // The VFS copies as many bytes as we say.
         let fits = |length| if size == 0 || length <= size { Ok(length) } else { Err(ERANGE) };
@@ -157,8 +154,8 @@ impl<F: Operations> Table<F> {
     ) -> c_int {
         // SAFETY: By the callback contract. The suffix points into the full name.
         let (inode, name, value) = unsafe {
-            let name = CStr::from_char_ptr(c::xattr_full_name(handler, suffix));
-            (Inode::<F>::from_raw(inode), name.as_bytes(), bytes(value, size))
+            let name = c_string(c::xattr_full_name(handler, suffix));
+            (Inode::<F>::from_raw(inode), name.to_bytes(), bytes(value, size))
         };
         let condition = match flags {
             _ if flags & c::XATTR_CREATE != 0 => XattrCondition::Absent,
@@ -180,7 +177,7 @@ impl<F: Operations> Table<F> {
             unsafe { (Inode::<F>::from_raw((*dentry).d_inode), output(buffer, size)) };
         let mut length = 0;
         let result = F::list_xattrs(inode, |name| {
-            if name.starts_with(TRUSTED.as_bytes()) && !is_administrator() {
+            if name.starts_with(TRUSTED.to_bytes()) && !is_administrator() {
                 return;
             }
             // The zero after each name is there already.

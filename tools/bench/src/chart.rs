@@ -66,7 +66,10 @@ pub fn draw(results: &Results) -> String {
     svg += &bar(0.0, 0.0, WIDTH, height, "white");
     svg +=
         &text(LEFT, 20.0, "start", "Speed as a multiple of ext4's, in one run. Longer is faster.");
-    for (index, (subject, colour)) in COLOURS.into_iter().enumerate() {
+    let was_run = |subject| rows.iter().any(|(_, row)| row.of(subject).is_some());
+    for (index, (subject, colour)) in
+        COLOURS.into_iter().filter(|(own, _)| was_run(own)).enumerate()
+    {
         let x = LEFT + index as f64 * 100.0;
         svg += &(bar(x, 33.0, 12.0, 12.0, colour) + &text(x + 17.0, 43.0, "start", subject));
     }

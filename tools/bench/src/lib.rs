@@ -5,6 +5,8 @@
 //! It formats the disks that it is given, so it is meant for the guest.
 
 mod chart;
+mod footprint;
+mod memory;
 mod programs;
 mod report;
 mod results;
@@ -33,8 +35,10 @@ enum Suite {
     Snapshots,
     /// What taking a snapshot writes, for 10 files and for 1,000,000
     SnapshotCost,
-    /// Directories, files and volumes at one size and at ten times that size
+    /// Directories and files at one size and at ten times that size
     Scale,
+    /// Memory for each inode, and what a volume of 100 GiB and one of 1 TiB cost
+    Footprint,
 }
 
 #[derive(Parser)]
@@ -85,7 +89,8 @@ fn run(
         Suite::Snapshots | Suite::SnapshotCost if !filesystem.has_snapshots() => Ok(()),
         Suite::Snapshots => snapshots::workloads_beside(&disk, filesystem, &mut recorder),
         Suite::SnapshotCost => snapshots::cost(&large[0], filesystem, &mut recorder),
-        Suite::Scale => scale::all(&large, filesystem, &mut recorder),
+        Suite::Scale => scale::all(&large[0], filesystem, &mut recorder),
+        Suite::Footprint => footprint::all(&large, filesystem, &mut recorder),
     }
 }
 
@@ -96,6 +101,7 @@ fn value_name(value: impl ValueEnum) -> String {
 /// Runs what the command line asks for.
 pub fn main() -> Result<()> {
     let (options, mut results) = (Options::parse(), Results::default());
+    memory::touch_all()?;
     for &suite in &options.suites {
         for round in 0..options.rounds {
             // Each round starts with another filesystem, so that none is always first.
