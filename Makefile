@@ -3,7 +3,7 @@
 
 # The steps share Cargo's and Kbuild's directories, and each is parallel inside.
 .NOTPARALLEL:
-.PHONY: all tools module demo shell test test-debug lint torture bench install uninstall modules_install deb clean help
+.PHONY: all tools module demo shell test test-debug test-kernels rust-analyzer lint torture bench install uninstall modules_install deb clean help
 
 ifdef PROFILE
 export SIMPLEFS_PROFILE := $(PROFILE)
@@ -37,6 +37,13 @@ test: ## Lints, host tests, and the selftests on the standard kernel
 test-debug: ## The selftests on the debug kernel (KASAN, lockdep, fault injection)
 	@scripts/setup test
 	@scripts/test debug
+
+test-kernels: ## The selftests on Linux 6.12 and on the newest kernel of Debian's trixie-backports
+	@scripts/setup test
+	@scripts/test standard newest
+
+rust-analyzer: module ## Describe the module to rust-analyzer, in build/rust-project.json
+	@scripts/rust-project
 
 lint: ## Only the lints
 	@scripts/setup test

@@ -24,8 +24,10 @@ kernel_option() { # KERNEL-BUILD-DIRECTORY NAME
 	sed -n "s/^CONFIG_$2=\"\?\([^\"]*\)\"\?$/\1/p" "$1/.config"
 }
 
-# Where scripts/prepare-stock-kernel puts the KDIR for a release.
-stock_kernel_directory() { echo "$SIMPLEFS_CACHE/kernel-stock-$1"; }
+# What `uname -r` says on that kernel.
+kernel_release() { # KERNEL-BUILD-DIRECTORY
+	cut -s -d '"' -f 2 "$1/include/generated/utsrelease.h"
+}
 
 installed_version() { # DEBIAN-PACKAGE
 	dpkg-query -W -f '${db:Status-Status} ${Version}\n' "$1" 2>/dev/null | sed -n 's/^installed //p' || true

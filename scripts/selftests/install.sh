@@ -45,7 +45,7 @@ test_packages_hold_the_tools_and_all_that_the_module_is_built_from() {
 	cd root/usr/src/simplefs-*
 	diff -r "$TOP/src" src
 	# As DKMS does.
-	kernel_source_dir=$("$TOP/vm/kernel" standard) bash -ec '. ./dkms.conf
+	XDG_CACHE_HOME=${SIMPLEFS_CACHE%/*} kernel_source_dir=$("$TOP/vm/kernel" standard) bash -ec '. ./dkms.conf
 		[ -z "${BUILD_EXCLUSIVE_KERNEL-}" ]
 		eval "$MAKE" LLVM=1
 		ls "$BUILT_MODULE_LOCATION/$BUILT_MODULE_NAME.ko"'
