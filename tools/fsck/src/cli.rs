@@ -2,10 +2,10 @@
 
 //! The command line, as fsck(8) expects it.
 
+use crate::progress::Bar;
 use crate::{Failure, Options, Problem, Repairs, Report};
 use anyhow::{bail, Context};
 use clap::{CommandFactory, Parser};
-use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{json, Value};
 use simplefs_engine::engine::format::{BODY, SIGNATURE};
 use simplefs_engine::engine::{BlockNumber, Usage, BLOCK_SIZE};
@@ -115,17 +115,10 @@ impl Arguments {
         let access = if repairs == Repairs::None { Access::Read } else { Access::Write };
         let device = FileDevice::open(&self.volume, access)?;
         refuse_other_formats(&device, &self.volume).with_context(|| escape_path(&self.volume))?;
-        let style = ProgressStyle::with_template("Checking {wide_bar} {percent}%")?;
-        let bar = ProgressBar::no_length().with_style(style);
-        let progress = |done, total| {
-            if bar.length() != Some(total) {
-                bar.set_length(total);
-            }
-            bar.set_position(done);
-        };
-        let outcome = crate::run(device, Options { repairs, force, progress: &progress });
-        bar.finish_and_clear();
-        outcome.with_context(|| escape_path(&self.volume))
+        let bar = Bar::new();
+        let progress = |done, total| bar.show(done, total);
+        crate::run(device, Options { repairs, force, progress: &progress })
+            .with_context(|| escape_path(&self.volume))
     }
 
     fn conclude(&self, outcome: anyhow::Result<Report>, lists_problems: bool) -> Status {

@@ -15,6 +15,7 @@ mod cli;
 mod disk;
 mod mend;
 mod open;
+mod progress;
 mod repair;
 mod report;
 mod rollback;

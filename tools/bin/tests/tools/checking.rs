@@ -80,3 +80,11 @@ fn what_cannot_be_checked_gets_a_reason() {
     let busy = sandbox.run("flock disk fsck.simplefs -y disk 2>&1 || echo exit $?");
     assert!(busy.contains("is in use") && busy.ends_with("exit 8\n"), "{busy}");
 }
+
+#[test]
+fn only_a_terminal_sees_the_progress_bar() {
+    let sandbox = with_image();
+    let on_terminal = sandbox.run("script -qec 'fsck.simplefs -n disk' /dev/null");
+    assert!(on_terminal.contains("#] 100%\r\x1b[Kdisk: clean"), "{on_terminal:?}");
+    assert!(fsck(&sandbox, "-n disk", 0).starts_with("disk: clean"));
+}
