@@ -18,7 +18,7 @@ fn tail(size: u64) -> Range<u64> {
 
 fn zero(inode: &Exclusive<'_>, bytes: Range<u64>) -> Result {
     match inode.zero(bytes.clone()) {
-        Err(ENOSPC) => inode.superblock().make_room(),
+        Err(ENOSPC) => inode.superblock().free_up_space(),
         result => return result,
     }
     inode.zero(bytes)
@@ -84,6 +84,10 @@ pub(super) fn truncate(inode: &Exclusive<'_>, size: u64, change: &Change) -> Res
     if size < old_size {
         // A mapping shows these bytes. Nothing else does, so a full volume may leave them.
         let _ = zero(inode, tail(size));
+        // A dirty large folio cannot be split. A fault would reserve it only up to the size, and
+        // map all of it if the file grew meanwhile. `fsync` reports a failure to write it.
+        let past = tail(size).end;
+        let _ = inode.write_and_drop(past..past + 1);
         inode.node().cut.store(!tail(size).is_empty(), Ordering::Relaxed);
         inode.node().emptied.store(size == 0, Ordering::Relaxed);
     }

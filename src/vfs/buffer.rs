@@ -195,8 +195,8 @@ impl Buffer {
     ///
     /// The device must be open. The caller must hold `BH_Lock`, and gives it up.
     unsafe fn start_read(&self, flags: c::blk_opf_t) -> bool {
-        // SAFETY: By the requirements. A buffer is unmapped if the device has shrunk. The read
-        // takes a count of its own, and ends by unlocking.
+        // SAFETY: By the requirements. A buffer is unmapped if the device has shrunk. `BH_Lock`
+        // keeps it in place until the read ends by unlocking it.
         unsafe {
             let needed = !self.is_current() && c::buffer_mapped(self.raw()) != 0;
             if needed {
