@@ -120,6 +120,7 @@ test_unknown_features_and_versions() {
 	mount_volume
 	echo data >file
 	unmount_volume
+	assert_fails 'unknown features.*newer' fsck.simplefs -y "$DEV"
 	forge "$DEV" $((read_only + 7)) 80
 	assert_refused 'features.*-o ro' -w
 	mount_volume -o ro
@@ -127,7 +128,7 @@ test_unknown_features_and_versions() {
 	assert_fails 'write-protected|read-only' mount -o remount,rw "$MNT"
 	unmount_volume
 	forge "$DEV" $((incompatible + 7)) 80
-	assert_refused 'incompatible features.*newer' -o ro
+	assert_refused 'unknown features.*newer' -o ro
 	forge "$DEV" "$version" 63
 	assert_refused 'version 99.*newer' -o ro
 }

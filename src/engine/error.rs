@@ -106,7 +106,7 @@ pub enum OpenError {
     TeachingFilesystem,
     /// `EINVAL`: the format version is not one that this code knows.
     UnknownVersion(u32),
-    /// `EINVAL`: these incompatible features are unknown.
+    /// `EINVAL`: these features are unknown, and cannot be ignored.
     UnknownFeatures(u64),
     /// `EROFS`: these unknown features allow reading only.
     ReadOnlyFeatures(u64),
@@ -145,7 +145,7 @@ impl fmt::Display for OpenError {
                 write!(out, "unknown format version {version}; use a newer simplefs")
             }
             Self::UnknownFeatures(mask) => {
-                write!(out, "unknown incompatible features {mask:#x}; use a newer simplefs")
+                write!(out, "unknown features {mask:#x}; use a newer simplefs")
             }
             Self::ReadOnlyFeatures(mask) => write!(
                 out,

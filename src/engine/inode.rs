@@ -3,7 +3,7 @@
 //! An inode in memory: loading, changing and deleting it.
 
 use super::counters::Counter;
-use super::file::Unwritten;
+use super::file::PendingWrites;
 use super::format::{BlockKind, Field, Header, InodeRecord, ItemKind, Key, FILE_END};
 use super::search::Hints;
 use super::{
@@ -29,7 +29,7 @@ pub(super) struct Body<P: Platform> {
     /// Equal to the record in the store, except inside [`Transaction::change`].
     pub(super) record: InodeRecord,
     pub(super) tree: Tree,
-    pub(super) unwritten: Unwritten<P>,
+    pub(super) pending: PendingWrites<P>,
     /// For a directory, the inode that it allocated last.
     pub(super) last_child: InodeNumber,
     pub(super) hints: Hints,
@@ -111,7 +111,7 @@ impl<P: Platform> Inode<P> {
         let body = Body {
             record: InodeRecord::default(),
             tree: Tree::default(),
-            unwritten: Unwritten::default(),
+            pending: PendingWrites::default(),
             last_child: InodeNumber(0),
             hints: Hints::default(),
         };
@@ -165,7 +165,7 @@ impl<P: Platform> Inode<P> {
             generation: record.generation,
             flags: record.flags,
             size: if is_directory { record.blocks.max(1) * BLOCK_BYTES } else { record.size },
-            blocks: record.blocks + body.unwritten.reserved_data(),
+            blocks: record.blocks + body.pending.reserved_data(),
             atime: record.atime,
             mtime: record.mtime,
             ctime: record.ctime,

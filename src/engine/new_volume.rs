@@ -80,6 +80,7 @@ pub fn format_volume<P: Platform>(platform: P, options: &FormatOptions) -> Resul
         hash_seed: options.hash_seed,
         created: options.now,
         geometry,
+        reserved: [0; 232],
     };
     for address in [BlockNumber(0), geometry.backup_superblock()] {
         platform.write_pages(address, &P::allocate_pages(1)?, 1)?;

@@ -157,7 +157,7 @@ pub enum LockClass {
     Log,
     /// Shared by transactions, and exclusive while a commit copies their changes.
     Barrier,
-    /// One inode's record, tree and unwritten data.
+    /// One inode's record, tree and pending writes.
     Inode,
     /// The volume-wide trees, and the label.
     Ledger,

@@ -142,7 +142,7 @@ impl<P: Platform> Volume<P> {
             }
             drop(barrier);
             self.give_back(space);
-            self.make_room(credits)?;
+            self.commit_for_room(credits)?;
         }
     }
 }

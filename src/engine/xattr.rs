@@ -114,13 +114,14 @@ impl<P: Platform> Volume<P> {
             (Occupant::Collision, _) if value.is_some() => return Err(Error::NoSpace),
             _ => None,
         };
+        let records = 1 + old.map_or(0, |old| old.extra_leaves());
         let cost = match value {
-            Some(_) => {
-                Cost::new(Priority::Ordinary, 2, 1, 1 + old.map_or(0, |old| old.extra_leaves()))
+            // A `chmod` rewrites the ACL, and must work on a full volume.
+            Some(_) if old.is_some_and(|old| old.value_length >= new.value_length) => {
+                Cost::new(Priority::Rearranging, 2, 1, records)
             }
-            None => {
-                Cost::new(Priority::Removing, 0, 1, 1 + old.map_or(0, |old| old.extra_leaves()))
-            }
+            Some(_) => Cost::new(Priority::Ordinary, 2, 1, records),
+            None => Cost::new(Priority::Removing, 0, 1, records),
         };
         self.transact(Cost { leaves: new.extra_leaves(), ..cost }, |transaction| {
             transaction.change(inode, |transaction, body| {

@@ -179,7 +179,7 @@ impl SuperBlock {
 
     /// Frees what it can of a full volume, within an operation that writes. No folio may be locked.
     #[cold]
-    pub(super) fn make_room(&self) {
+    pub(super) fn free_up_space(&self) {
         // Dirty data reserves space for the worst case.
         self.write_all_data();
         self.retry_deletions();
@@ -191,13 +191,13 @@ impl SuperBlock {
         mut change: impl FnMut(&Engine) -> engine::Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let mut made_room = false;
+        let mut retried = false;
         loop {
             match change(&self.volume().engine) {
-                Err(engine::Error::NoSpace) if !made_room => self.make_room(),
+                Err(engine::Error::NoSpace) if !retried => self.free_up_space(),
                 result => return self.check(result),
             }
-            made_room = true;
+            retried = true;
         }
     }
 }

@@ -42,14 +42,14 @@ fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
 
 /// Copies as much into the page cache as there is space for.
 fn write_cached(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<usize> {
-    let (mut total, mut made_room) = (0, false);
+    let (mut total, mut retried) = (0, false);
     while !io.remaining().is_empty() {
         match io.write_cached(inode) {
             Ok(0) => break,
             Ok(written) => total += written,
-            Err(ENOSPC) if !made_room => {
-                inode.superblock().make_room();
-                made_room = true;
+            Err(ENOSPC) if !retried => {
+                inode.superblock().free_up_space();
+                retried = true;
             }
             Err(error) => {
                 abandon_write(inode, &io.remaining());

@@ -3,7 +3,7 @@
 //! Making data part of a file once it is on the device.
 
 use super::check_range;
-use super::unwritten::Stage;
+use super::pending::Stage;
 use crate::engine::format::{Extent, Proof, Region, MAX_EXTENT_BLOCKS};
 use crate::engine::inode::Body;
 use crate::engine::range_map::Span;
@@ -46,7 +46,7 @@ impl<P: Platform> Volume<P> {
                     // The end of the old last block may have been written separately, unproved.
                     let skips_tail =
                         old_size % BLOCK_BYTES != 0 && old_size < blocks.start.offset();
-                    let checksum = checksum.filter(|_| !body.unwritten.has_direct && !skips_tail);
+                    let checksum = checksum.filter(|_| !body.pending.has_direct && !skips_tail);
 
                     let step = transaction.complete_step(body, next..blocks.end)?;
                     body.record.size = old_size.max(bytes.end.min(step.end.offset()));
@@ -73,20 +73,20 @@ impl<P: Platform> Volume<P> {
 impl<P: Platform> Transaction<'_, P> {
     /// Completes the start of `range`, paying with the file's spare if the volume is full.
     fn complete_step(&mut self, body: &mut Body<P>, range: Range<FileBlock>) -> Result<Step> {
-        let spare = core::mem::take(&mut body.unwritten.spare);
+        let spare = core::mem::take(&mut body.pending.spare);
         self.space += spare;
         let step = self.map_written(body, range);
-        body.unwritten.spare = spare.min(self.space);
-        self.space -= body.unwritten.spare;
-        body.unwritten.settle(self.volume);
+        body.pending.spare = spare.min(self.space);
+        self.space -= body.pending.spare;
+        body.pending.settle(self.volume);
         step
     }
 
     fn map_written(&mut self, body: &mut Body<P>, range: Range<FileBlock>) -> Result<Step> {
         let (volume, start) = (self.volume, range.start);
-        let (_, blocks) = body.unwritten.first_run(range);
+        let (_, blocks) = body.pending.first_run(range);
         let range = start..start + blocks;
-        let write = body.unwritten.at(range.clone());
+        let write = body.pending.at(range.clone());
         let mapped = match write.map(|span| span.value) {
             Some(Stage::Placed(block)) => {
                 let blocks = blocks.min(volume.group_room(block)).min(MAX_EXTENT_BLOCKS);
@@ -120,7 +120,7 @@ impl<P: Platform> Transaction<'_, P> {
             }
         };
         if let Some(span) = write {
-            body.unwritten.remove(volume, &Span { end: mapped.end().0, ..span })?;
+            body.pending.remove(volume, &Span { end: mapped.end().0, ..span })?;
         }
         Ok(Step { end: mapped.end(), mapped: Some(mapped.region) })
     }

@@ -30,7 +30,7 @@ impl<P: Platform> Body<P> {
         let Some(previous) = start.0.checked_sub(1).map(FileBlock) else {
             return Ok(None);
         };
-        let block = match self.unwritten.placement_of(previous) {
+        let block = match self.pending.placement_of(previous) {
             Some(block) => Some(block),
             None => self
                 .first_extent(reader, previous..start)?

@@ -14,11 +14,11 @@
 mod clone;
 mod complete;
 mod extents;
+mod pending;
 mod resize;
-mod unwritten;
 mod write;
 
-pub(super) use unwritten::Unwritten;
+pub(super) use pending::PendingWrites;
 pub use write::{Placement, PlacementKind, Writer};
 
 use super::format::{Extent, InodeRecord, FILE_END};
@@ -90,7 +90,7 @@ impl<P: Platform> Volume<P> {
         body: &Body<P>,
         range: Range<FileBlock>,
     ) -> Result<(Mapping, Option<Extent>)> {
-        let (pending, blocks) = body.unwritten.first_run(range.clone());
+        let (pending, blocks) = body.pending.first_run(range.clone());
         let start = range.start;
         let hole = Mapping { start, blocks, target: Target::Hole, shared: false, pending };
         let extent = match body.first_extent(self.reader(view), hole.range())? {

@@ -28,7 +28,7 @@ impl SpanValue for Stage {
     }
 }
 
-pub(in crate::engine) struct Unwritten<P: Platform> {
+pub(in crate::engine) struct PendingWrites<P: Platform> {
     stages: RangeMap<P, Stage>,
     /// Blocks in `stages`.
     blocks: u64,
@@ -42,7 +42,7 @@ pub(in crate::engine) struct Unwritten<P: Platform> {
     pub(super) has_direct: bool,
 }
 
-impl<P: Platform> Default for Unwritten<P> {
+impl<P: Platform> Default for PendingWrites<P> {
     fn default() -> Self {
         Self {
             stages: RangeMap::default(),
@@ -59,7 +59,7 @@ fn numbers(range: &Range<FileBlock>) -> Range<u64> {
     range.start.0..range.end.0
 }
 
-impl<P: Platform> Unwritten<P> {
+impl<P: Platform> PendingWrites<P> {
     pub(in crate::engine) fn reserved_data(&self) -> u64 {
         self.data
     }
@@ -181,7 +181,7 @@ impl<P: Platform> Unwritten<P> {
 impl<P: Platform> Inode<P> {
     /// Whether any write has reserved blocks and not completed.
     pub fn has_pending_data(&self) -> bool {
-        self.body.read().unwritten.blocks > 0
+        self.body.read().pending.blocks > 0
     }
 }
 
@@ -203,10 +203,10 @@ impl<P: Platform> Volume<P> {
 
     fn cancel_writes(&self, inode: &Inode<P>, range: Range<FileBlock>, in_flight: bool) -> Result {
         let mut body = inode.body.write();
-        if body.unwritten.blocks == 0 {
+        if body.pending.blocks == 0 {
             return Ok(());
         }
         inode.version.add(1);
-        body.unwritten.cancel(self, range, in_flight)
+        body.pending.cancel(self, range, in_flight)
     }
 }

@@ -66,7 +66,7 @@ impl<P: Platform> Volume<P> {
         self.prepare_size(inode, size)?;
         let has_more = self.transact(TRUNCATION, |transaction| {
             transaction.remap(inode, |transaction, body| {
-                body.unwritten.cancel(self, FileBlock::at_or_after(size)..FILE_END, false)?;
+                body.pending.cancel(self, FileBlock::at_or_after(size)..FILE_END, false)?;
                 transaction.resize(body, size, change)?;
                 transaction.truncate_step(body)
             })

@@ -2,7 +2,7 @@
 
 //! Accepting a write, and choosing where it goes. Neither needs a transaction.
 
-use super::unwritten::Stage;
+use super::pending::Stage;
 use super::{check_range, Mapping, Target};
 use crate::engine::format::{Region, FILE_END};
 use crate::engine::inode::Body;
@@ -79,10 +79,10 @@ impl<P: Platform> Volume<P> {
             Target::Unwritten(_) => (Stage::Converting, Priority::Rearranging),
             _ => return Ok(mapping),
         };
-        match body.unwritten.at(mapping.range()).map(|span| span.value) {
+        match body.pending.at(mapping.range()).map(|span| span.value) {
             // The extent has become shared since an earlier write to it was abandoned.
             Some(Stage::Converting) if stage == Stage::Reserved => {
-                body.unwritten.cancel(self, mapping.range(), true)?;
+                body.pending.cancel(self, mapping.range(), true)?;
                 mapping.pending = false;
             }
             Some(_) => return Ok(mapping),
@@ -90,7 +90,7 @@ impl<P: Platform> Volume<P> {
         }
         most_that_fits(mapping.blocks, |blocks| {
             let part = Mapping { blocks, ..mapping };
-            body.unwritten.add(self, part.range(), stage, part.shared, priority).map(|()| part)
+            body.pending.add(self, part.range(), stage, part.shared, priority).map(|()| part)
         })
     }
 
@@ -144,14 +144,14 @@ impl<P: Platform> Volume<P> {
         };
         let start = mapping.start;
         let end = if writer == Writer::Cache { FILE_END } else { mapping.range().end };
-        let write = body.unwritten.at(start..end);
-        body.unwritten.has_direct |= writer == Writer::Direct && write.is_some();
+        let write = body.pending.at(start..end);
+        body.pending.has_direct |= writer == Writer::Direct && write.is_some();
 
         let claimed = match write.map(|span| (span.value, span.length())) {
             Some((Stage::Placed(start), blocks)) => Some(Region { start, blocks }),
             Some((Stage::Reserved, blocks)) => {
                 let region = self.claim(body.goal(self.reader(View::Live), start)?, blocks)?;
-                body.unwritten.place(start, region).map(|()| Some(region))?
+                body.pending.place(start, region).map(|()| Some(region))?
             }
             Some((Stage::Converting, _)) | None => None,
         };

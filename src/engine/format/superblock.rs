@@ -65,8 +65,8 @@ impl Label {
 on_disk! {
     /// The body of the volume's first and last blocks.
     ///
-    /// It ends within the first sector, so a torn write leaves it wholly old or wholly new.
-    pub struct Superblock [248] {
+    /// It ends with the first sector, so a torn write leaves it wholly old or wholly new.
+    pub struct Superblock [480] {
         /// [`SIGNATURE`].
         signature: [u8; 8],
         /// [`VERSION`].
@@ -85,6 +85,8 @@ on_disk! {
         created: Timestamp,
         /// Where everything else is.
         geometry: Geometry,
+        /// For later features. Zeros in a new volume, and kept as it is.
+        reserved: [u8; 232],
     }
 }
 

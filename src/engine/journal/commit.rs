@@ -86,7 +86,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Commits, unless the running group has gained room for `credits` meanwhile.
-    pub(in crate::engine) fn make_room(&self, credits: u64) -> Result {
+    pub(in crate::engine) fn commit_for_room(&self, credits: u64) -> Result {
         self.with_log(|log| {
             let has_room = self.journal.room.get() >= credits;
             if has_room {

@@ -90,14 +90,14 @@ impl Tree {
             if is_placed {
                 return Ok(());
             }
-            self.make_room(transaction, &path, key)?;
+            self.split_or_deepen(transaction, &path, key)?;
         }
         Err(Error::corrupt(path.leaf.block, "splitting a node makes no room"))
     }
 
     /// Splits the lowest node of `path` whose parent has room, or else deepens the tree.
     #[inline(never)]
-    fn make_room<P: Platform>(
+    fn split_or_deepen<P: Platform>(
         &mut self,
         transaction: &mut Transaction<'_, P>,
         path: &Path,

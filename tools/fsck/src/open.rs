@@ -5,7 +5,7 @@
 use crate::disk::{AnyDevice, AnyHost, Disk};
 use crate::{check, Failure, Problem, Report};
 use simplefs_engine::engine::format::{
-    BlockKind, Editor, Field, Header, JournalHeader, Seed, BODY, KNOWN_FEATURES,
+    BlockKind, Editor, Features, Field, Header, JournalHeader, Seed, BODY, KNOWN_FEATURES,
 };
 use simplefs_engine::engine::{
     read_superblock, Block, BlockNumber, Error, OpenError, Region, Result, Superblock, Volume,
@@ -16,7 +16,7 @@ use std::io;
 use std::sync::{Arc, Mutex, PoisonError};
 
 /// Most blocks are read once, so a small cache is as fast as a large one.
-const CACHE_BLOCKS: usize = 64;
+const CACHE_BLOCKS: usize = 16;
 const PINNED_BLOCKS: u64 = 4096;
 
 /// A device that remembers its first failure, which the engine's errors have no room for.
@@ -157,9 +157,11 @@ impl Opened {
     /// Opens the volume as `superblock` describes it.
     pub fn with(device: &AnyDevice, superblock: &Superblock) -> Result<Self, Failure> {
         // What this program cannot understand would look like damage.
-        let unknown = superblock.features.read_only & !KNOWN_FEATURES.read_only;
+        let Features { compatible, read_only, .. } = superblock.features;
+        let unknown =
+            compatible & !KNOWN_FEATURES.compatible | read_only & !KNOWN_FEATURES.read_only;
         if unknown != 0 {
-            return Err(OpenError::ReadOnlyFeatures(unknown).into());
+            return Err(OpenError::UnknownFeatures(unknown).into());
         }
         let (volume, journal_damage) =
             match Volume::open_for_repair(host(device.clone()), superblock) {

@@ -127,6 +127,21 @@ fn preallocated_blocks_can_be_written_on_a_full_volume() {
 }
 
 #[test]
+fn an_attribute_that_does_not_grow_can_be_replaced_on_a_full_volume() {
+    let volume = Fixture::new(16 * MIB);
+    let file = volume.file("f", b"");
+    let set = |name: &str, value: &[u8]| {
+        volume.set_xattr(&file, name.as_bytes(), Some(value), XattrMode::Either, &Change::default())
+    };
+    set("user.a", b"old").unwrap();
+    volume.fill(&volume.file("filler", b""));
+    let refusal = (0..).find_map(|index| set(&format!("user.{index}"), &[1; 900]).err());
+    assert_eq!(refusal, Some(Error::NoSpace));
+    assert_eq!(set("user.a", b"longer"), Err(Error::NoSpace));
+    assert_eq!(set("user.a", b"new"), Ok(()));
+}
+
+#[test]
 fn files_that_grow_in_turn_stay_in_few_pieces() {
     let volume = Fixture::new(256 * MIB);
     let files = [volume.file("a", b""), volume.file("b", b"")];

@@ -36,13 +36,15 @@ fn versions_and_features_decide_what_is_allowed() {
     let readable = Volume::open(with_superblock(|own| own.features.read_only = 2)).unwrap();
     assert_eq!(readable.start_writing(), Err(OpenError::ReadOnlyFeatures(2)));
 
-    let writable = Volume::open(with_superblock(|own| own.features.compatible = 1)).unwrap();
+    let later = with_superblock(|own| (own.features.compatible, own.reserved[231]) = (1, 7));
+    let writable = Volume::open(later).unwrap();
     writable.start_writing().unwrap();
     writable.platform().write_blocks(BlockNumber(MIB - 1), &[0; BLOCK_SIZE]).unwrap();
     writable.set_label(Label::new(b"renamed").unwrap()).unwrap();
     for address in [0, MIB - 1].map(BlockNumber) {
         let stored = read_superblock(writable.platform(), address).unwrap();
         assert_eq!((stored.label.as_bytes(), stored.features.compatible), (&b"renamed"[..], 1));
+        assert_eq!(stored.reserved[231], 7);
     }
 }
 

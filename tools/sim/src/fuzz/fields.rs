@@ -91,7 +91,9 @@ impl Finder {
             self.add("superblock", BODY.start, &[8, 4, 4, 8, 8, 8, 8, 8, 8]);
             self.add(
                 "geometry",
-                BODY.start + Superblock::SIZE - GEOMETRY.iter().sum::<usize>(),
+                BODY.start + Superblock::SIZE
+                    - superblock.reserved.len()
+                    - GEOMETRY.iter().sum::<usize>(),
                 GEOMETRY,
             );
         } else if is(BlockKind::Journal) {
