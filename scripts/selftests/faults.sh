@@ -242,23 +242,40 @@ mount_damaged_images() { # FIRST-SEED COUNT
 
 # Those of stress-ng's stressors that work on the files under --temp-path.
 STRESSORS=(
-	access chattr chdir chmod chown copy-file dentry dir dirdeep dirmany fallocate fiemap file-ioctl filename
-	fpunch hdd inode-flags io iomix link mknod mmap msync rename symlink sync-file touch utime xattr
+	access chattr chdir chmod chown copy-file dentry dir dirdeep dirmany fallocate fiemap file-ioctl
+	fpunch inode-flags io iomix link mknod mmap msync symlink sync-file touch utime
 )
+# These fail or give up if the volume is ever full: hdd, for one, takes a short write for a whole one.
+STRESSORS_NEEDING_ROOM=(filename hdd rename xattr)
 # Small enough that none keeps all the space to itself.
 STRESS_LIMITS=(
 	--chdir-dirs 64 --dentries 128 --dirdeep-inodes 200 --dir-dirs 64 --fallocate-bytes 4M --fiemap-bytes 2M
 	--hdd-bytes 4M --iomix-bytes 2M --mmap-file --mmap-bytes 2M --msync-bytes 2M --sync-file-bytes 2M
 )
 
-# Runs them all at once on a volume that is nearly full, while a reader keeps memory full.
+run_stressors() { # SECONDS DIRECTORY STRESSOR...
+	local stressor options=() status=0 NO_RESOURCE=3 metrics=$WORK/metrics.$3
+	for stressor in "${@:3}"; do options+=("--$stressor" 1); done
+	stress-ng --temp-path "$2" --timeout "$1" --verify --metrics-brief --yaml "$metrics" \
+		"${options[@]}" "${STRESS_LIMITS[@]}" || status=$?
+	note "operations:$(awk '/ stressor:/ { name = $NF } / bogo-ops:/ { printf " %s=%d", name, $NF }' "$metrics")"
+	assert "$status == 0 || $status == $NO_RESOURCE"
+}
+
+leave_free() { fallocate -l $(($(stat -f -c '%a * %S' "$1") - 24 * 2 ** 20)) "$1/ballast"; }
+
+# Runs them all at once on volumes that are nearly full, while a reader keeps memory full.
 stress() { # SECONDS
-	local stressor options=() scanned reader status=0 NO_RESOURCE=3
-	for stressor in "${STRESSORS[@]}"; do options+=("--$stressor" 1); done
+	local scanned reader others roomy=$WORK/roomy
+	new_device 256M
+	format
+	mkdir "$roomy"
+	mount -t "$FSTYP" "$DEV" "$roomy"
+	leave_free "$roomy"
 	new_volume 256M
 	random_file kept 1M
 	cp kept "$WORK/kept"
-	fallocate -l $(($(stat -f -c '%a * %S' .) - 24 * 2 ** 20)) ballast
+	leave_free .
 	mkdir stress
 	fallocate -l "$(awk '/^MemAvailable/ { print ($2 > 200000 ? $2 - 200000 : 4) }' /proc/meminfo)K" "$WORK/ballast"
 	truncate -s 1T holes
@@ -266,20 +283,20 @@ stress() { # SECONDS
 	dd if=holes of=/dev/null bs=64K skip=1G iflag=skip_bytes &
 	reader=$!
 	scanned=$(pages_scanned)
-	stress-ng --temp-path "$MNT/stress" --timeout "$1" --verify --metrics-brief --yaml "$WORK/metrics" \
-		"${options[@]}" "${STRESS_LIMITS[@]}" || status=$?
-	assert "$status == 0 || $status == $NO_RESOURCE"
+	run_stressors "$1" "$roomy" "${STRESSORS_NEEDING_ROOM[@]}" &
+	others=$!
+	run_stressors "$1" "$MNT/stress" "${STRESSORS[@]}"
+	wait "$others"
 	kill "$reader"
 	assert_status 143 wait "$reader"
 	scanned=$(($(pages_scanned) - scanned))
-	note "$1 s, $scanned pages scanned by reclaim; operations:$(
-		awk '/ stressor:/ { name = $NF } / bogo-ops:/ { printf " %s=%d", name, $NF }' "$WORK/metrics"
-	)"
+	note "$1 s, $scanned pages scanned by reclaim"
 	assert "$scanned > 0"
 	rm "$WORK/ballast" holes
 	remount
 	cmp kept "$WORK/kept"
 	unmount_volume
+	umount "$roomy"
 }
 
 pages_scanned() { awk '/^pgscan_(kswapd|direct) / { sum += $2 } END { print sum }' /proc/vmstat; }
