@@ -79,22 +79,14 @@ populate() (
 	find . -exec touch -h -d '1960-01-02 03:04:05.25' {} +
 )
 
-run_pjdfstest() { # SUMMARY SETTINGS [PATTERN]
-	pjdfstest -c "$2" -p "$PWD" -s "$WORK" "${@:3}" >"$WORK/report" 2>&1 || :
-	note "$(grep Summary "$WORK/report")"
-	grep -A 2 FAILED "$WORK/report" || :
-	assert_match "$(tail -n 1 "$WORK/report")" "$1"
-}
-
 # The second run has 13 of the cases that the first skips. docs/fuse.md explains the other one.
 test_pjdfstest() {
 	new_image
 	start_fuse
-	run_pjdfstest ' 0 failed, 14 skipped, 384 passed' "$SELFTESTS/pjdfstest.toml"
-	sed 's/allow_remount = false/allow_remount = true/' "$SELFTESTS/pjdfstest.toml" >"$WORK/remount.toml"
+	assert_pjdfstest 384 false
 	# Without -i, mount would leave a remount to mount.fuse, which cannot do one.
 	install -D /dev/stdin "$WORK/bin/mount" <<<$'#!/bin/sh\nexec /bin/mount -i "$@"'
-	PATH=$WORK/bin:$PATH run_pjdfstest ' 0 failed, 0 skipped, 13 passed' "$WORK/remount.toml" erofs
+	PATH=$WORK/bin:$PATH assert_pjdfstest 13 true erofs
 	stop_fuse
 }
 
