@@ -121,4 +121,21 @@ test_read_only_device_with_a_journal_to_replay() {
 	assert_eq "$(md5sum <"$IMAGE")" "$before"
 }
 
+test_norecovery_writes_nothing() {
+	local before
+	new_volume 16M
+	echo data >file
+	sync file
+	sys shutdown .
+	allow_kernel_messages
+	unmount_volume
+	before=$(md5sum <"$IMAGE")
+	[ "$FSTYP" != simplefs ] || assert_mount_fails 'norecovery.*-o ro' -o norecovery
+	mount_volume -o ro,norecovery
+	[ "$FSTYP" != simplefs ] || assert_eq "$(<file)" data
+	unmount_volume
+	assert_eq "$(md5sum <"$IMAGE")" "$before"
+	mount_volume
+}
+
 run_tests

@@ -186,6 +186,9 @@ impl vfs::MountOperations for Mount {
         read_only: bool,
         log: &MountLog,
     ) -> Result {
+        if options.no_recovery && !read_only {
+            return Err(log.fail(EINVAL, format_args!("norecovery allows no writing; add -o ro")));
+        }
         let mount = superblock.filesystem();
         let other_snapshot =
             || log.fail(EINVAL, format_args!("a remount cannot change snapshot=; unmount first"));

@@ -16,6 +16,8 @@ pub(crate) struct Options {
     pub(super) errors: Option<OnError>,
     pub(super) commit_seconds: Option<u32>,
     pub(super) snapshot: Option<List<u8>>,
+    /// Asks that the journal stays as it is on the device, which is so for every read-only mount.
+    pub(super) no_recovery: bool,
 }
 
 impl Options {
@@ -47,10 +49,13 @@ impl Options {
                 check_snapshot_name(text).map_err(|problem| refuse(&problem))?;
                 self.snapshot = Some(List::joined(&[text])?);
             }
+            b"norecovery" if value.is_none() => self.no_recovery = true,
             // These are always on. An fstab written for ext4 often names them.
             b"acl" | b"user_xattr" if value.is_none() => {}
             _ => {
-                return Err(refuse(&"unknown option; simplefs has errors=, commit= and snapshot="))
+                return Err(refuse(
+                    &"unknown option; simplefs has errors=, commit=, snapshot= and norecovery",
+                ))
             }
         }
         Ok(())

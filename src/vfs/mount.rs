@@ -95,8 +95,8 @@ impl MountLog {
         // SAFETY: By the invariants. The source is null or a string.
         let (source, log) = unsafe { ((*self.0).source, (*self.0).log) };
         // SAFETY: As above.
-        let source = if source.is_null() { c"mount" } else { unsafe { c_string(source) } };
-        log_error(source, message);
+        let source = (!source.is_null()).then(|| unsafe { c_string(source) });
+        log_error(source.unwrap_or(c"mount"), message);
         if !log.log.is_null() {
             let format = c"%pA".as_ptr().cast();
             // SAFETY: The log is the context's, and the format takes one `fmt::Arguments`.
