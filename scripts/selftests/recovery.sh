@@ -116,6 +116,7 @@ test_read_only_device_with_a_journal_to_replay() {
 	drop_caches
 	assert_eq "$(<directory/file)" data
 	assert_fails 'write-protected|read-only|denied' mount -o remount,rw "$MNT"
+	remount -o norecovery
 	unmount_volume
 	check_volume
 	assert_eq "$(md5sum <"$IMAGE")" "$before"

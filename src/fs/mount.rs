@@ -186,7 +186,8 @@ impl vfs::MountOperations for Mount {
         read_only: bool,
         log: &MountLog,
     ) -> Result {
-        if options.no_recovery && !read_only {
+        // A read-only device is refused further on, in the way that makes mount(8) add -o ro.
+        if options.no_recovery && !read_only && !superblock.volume().device.is_read_only() {
             return Err(log.fail(EINVAL, format_args!("norecovery allows no writing; add -o ro")));
         }
         let mount = superblock.filesystem();
