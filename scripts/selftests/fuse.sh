@@ -83,10 +83,10 @@ populate() (
 test_pjdfstest() {
 	new_image
 	start_fuse
-	assert_pjdfstest 384 false
+	assert_pjdfstest '14 skipped, 384 passed' false
 	# Without -i, mount would leave a remount to mount.fuse, which cannot do one.
 	install -D /dev/stdin "$WORK/bin/mount" <<<$'#!/bin/sh\nexec /bin/mount -i "$@"'
-	PATH=$WORK/bin:$PATH assert_pjdfstest 13 true erofs
+	PATH=$WORK/bin:$PATH assert_pjdfstest '0 skipped, 13 passed' true erofs
 	stop_fuse
 }
 

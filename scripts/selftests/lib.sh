@@ -129,12 +129,12 @@ assert_zeros() { # FILE OFFSET LENGTH
 assert_same_tree() { diff <(manifest --portable "$1" || echo failed) <(manifest --portable "$2"); }
 
 # Runs pjdfstest in the present directory.
-assert_pjdfstest() { # PASSES MAY-REMOUNT [PATTERN]
+assert_pjdfstest() { # SUMMARY MAY-REMOUNT [PATTERN]
 	sed "s/^allow_remount.*/allow_remount = $2/" "$SELFTESTS/pjdfstest.toml" >"$WORK/pjdfstest.toml"
 	pjdfstest -c "$WORK/pjdfstest.toml" -p "$PWD" -s "$WORK" "${@:3}" >"$WORK/report" 2>&1 || :
 	note "$(tail -n 1 "$WORK/report")"
 	grep -A 2 FAILED "$WORK/report" || :
-	assert_match "$(tail -n 1 "$WORK/report")" " 0 failed, .* $1 passed"
+	assert_match "$(tail -n 1 "$WORK/report")" " 0 failed, $1"
 }
 
 as_nobody() { setpriv --reuid=nobody --regid=nogroup --clear-groups "$@"; }

@@ -7,12 +7,12 @@
 # filesystems in its own table; names.sh tests that limit instead.
 test_without_remounts() {
 	new_volume
-	assert_pjdfstest "$([ "$FSTYP" = ext4 ] && echo 385 || echo 384)" false
+	assert_pjdfstest ".* $([ "$FSTYP" = ext4 ] && echo 385 || echo 384) passed" false
 }
 
 test_cases_that_remount_read_only() {
 	new_volume
-	assert_pjdfstest 13 true erofs
+	assert_pjdfstest '.* 13 passed' true erofs
 }
 
 run_tests
