@@ -3,7 +3,9 @@
 //! Choosing, allocating and freeing blocks of the data region.
 //!
 //! A file continues where it left off if it can. Everything else goes to a rotor that moves
-//! forwards, so what is written together lies together and its requests merge.
+//! forwards, so what is written together lies together and its requests merge. Each size of
+//! request has a rotor, so that the holes which a large one passes are left for smaller ones, and
+//! the long runs further on stay whole.
 
 use super::bitmap::{Bitmap, Bits};
 use crate::engine::format::{Region, GROUP_BITS};
@@ -13,6 +15,8 @@ use core::ops::Range;
 
 /// A run of this many blocks is long enough that no longer one is looked for.
 const LONG_RUN: u64 = 2048;
+/// One for each power of two up to [`LONG_RUN`].
+const ROTORS: usize = LONG_RUN.ilog2() as usize + 1;
 /// A search for a long run settles for the best in this many groups.
 const SEARCHED_GROUPS: u32 = 8;
 
@@ -47,19 +51,28 @@ pub(in crate::engine) struct BlockAllocator<P: Platform> {
     busy: RangeMap<P, Busy>,
     /// The newest commit that any [`Busy::UntilCommit`] waits for, or 0.
     awaited_commit: u64,
-    rotor: u64,
+    rotors: [u64; ROTORS],
     /// The longest run worth searching for, until more blocks are freed.
     longest_run: u64,
 }
 
 impl<P: Platform> Default for BlockAllocator<P> {
     fn default() -> Self {
-        Self { busy: RangeMap::default(), awaited_commit: 0, rotor: 0, longest_run: LONG_RUN }
+        Self {
+            busy: RangeMap::default(),
+            awaited_commit: 0,
+            rotors: [0; ROTORS],
+            longest_run: LONG_RUN,
+        }
     }
 }
 
 fn length(run: &Range<u64>) -> u64 {
     run.end - run.start
+}
+
+fn rotor_for(blocks: u64) -> usize {
+    blocks.clamp(1, LONG_RUN).ilog2() as usize
 }
 
 impl<P: Platform> BlockAllocator<P> {
@@ -103,8 +116,9 @@ impl<P: Platform> BlockAllocator<P> {
         let enough = most.min(self.longest_run);
         let (mut best, mut searched) = (0..0, 0);
         let all = bitmap.groups();
-        let first = (self.rotor / GROUP_BITS).min(all);
-        for (mut groups, from) in [(first..all, self.rotor), (0..all.min(first + 1), 0)] {
+        let rotor = self.rotors[rotor_for(most)];
+        let first = (rotor / GROUP_BITS).min(all);
+        for (mut groups, from) in [(first..all, rotor), (0..all.min(first + 1), 0)] {
             while let Some(group) = bitmap.next_group(reader, groups.clone(), clear)? {
                 let own = bitmap.bits_of(group);
                 let range = own.start.max(from)..own.end;
@@ -138,9 +152,6 @@ impl<P: Platform> BlockAllocator<P> {
     fn choose(&mut self, volume: &Volume<P>, goal: Option<Goal>, most: u64) -> Result<Range<u64>> {
         if let Some(goal) = goal {
             if let Some(run) = self.run_at(volume, volume.bit_of(goal.block), most)? {
-                if run.contains(&self.rotor) {
-                    self.rotor = run.end;
-                }
                 return Ok(run);
             }
         }
@@ -155,7 +166,11 @@ impl<P: Platform> BlockAllocator<P> {
             self.longest_run = length(&run);
         }
         // Something else took this file's next block. Leave it room to double before that recurs.
-        self.rotor = run.end + goal.map_or(0, |goal| goal.file_blocks.min(LONG_RUN));
+        let next = run.end + goal.map_or(0, |goal| goal.file_blocks.min(LONG_RUN));
+        // What this request passed is of no use to larger ones either.
+        let (own, larger) = self.rotors[rotor_for(most)..].split_at_mut(1);
+        own.fill(next);
+        larger.iter_mut().for_each(|rotor| *rotor = next.max(*rotor));
         Ok(run)
     }
 }
@@ -211,7 +226,7 @@ impl<P: Platform> Volume<P> {
             };
             if is_over && span.length() >= LONG_RUN / 8 {
                 // Reusing long runs keeps a sparse image from growing to its full size.
-                allocator.rotor = allocator.rotor.min(span.start);
+                allocator.rotors = allocator.rotors.map(|rotor| rotor.min(span.start));
             }
             released += if is_over { span.length() } else { 0 };
             !is_over

@@ -154,6 +154,24 @@ fn files_that_grow_in_turn_stay_in_few_pieces() {
 }
 
 #[test]
+fn small_files_fill_the_holes_that_a_large_one_passed() {
+    let volume = Fixture::new(64 * MIB);
+    let allocate = |volume: &Fixture, name: &str, blocks| {
+        let file = volume.file(name, b"");
+        volume.preallocate(&file, FileBlock(0)..FileBlock(blocks)).unwrap();
+        let target = volume.map(&file, FileBlock(0)..FileBlock(1)).unwrap().target;
+        let Target::Unwritten(start) = target else { panic!("{name} is {target:?}") };
+        start
+    };
+    allocate(&volume, "gone", 100);
+    let fence = allocate(&volume, "fence", 100);
+    volume.remove(&volume.root, "gone", &volume.open("gone"));
+    let volume = volume.remount();
+    assert!(allocate(&volume, "large", 1000) > fence);
+    assert!(allocate(&volume, "small", 50) < fence);
+}
+
+#[test]
 fn allocating_on_a_nearly_full_volume_skips_full_groups() {
     let volume = Fixture::new(100 * 1024 * MIB);
     let filler = volume.file("filler", b"");
