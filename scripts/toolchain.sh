@@ -29,6 +29,10 @@ kernel_release() { # KERNEL-BUILD-DIRECTORY
 	cut -s -d '"' -f 2 "$1/include/generated/utsrelease.h"
 }
 
+has_rust_metadata() { # KERNEL-BUILD-DIRECTORY
+	[[ -e $1/rust/libkernel.rmeta && -e $1/rust/libmacros.so ]]
+}
+
 installed_version() { # DEBIAN-PACKAGE
 	dpkg-query -W -f '${db:Status-Status} ${Version}\n' "$1" 2>/dev/null | sed -n 's/^installed //p' || true
 }
