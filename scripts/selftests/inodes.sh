@@ -25,7 +25,8 @@ test_writing_drops_setuid() {
 }
 
 test_nanosecond_times_from_1901_to_2262() {
-	local time times=(-2147483647.000000000 0.000000001 2147483648.999999999 9223372035.123456789)
+	# Not the very last second, from which some kernels drop the fraction.
+	local time times=(-2147483647.000000000 0.000000001 2147483648.999999999 9223372034.123456789)
 	new_volume
 	for time in "${times[@]}"; do touch -d "@$time" "at$time"; done
 	remount
