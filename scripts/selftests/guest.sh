@@ -35,6 +35,11 @@ test_only_shares_and_disks_change_the_host() {
 	test ! -e "$TOP/vm/written-by-guest"
 }
 
+test_a_terminal_with_no_size_gets_a_usual_one() {
+	script -qec "'$TOP/vm/run' --no-module --no-build --timeout 60 -- stty size" /dev/null </dev/null >output
+	assert_match "$(<output)" '24 80'
+}
+
 test_a_kernel_warning_fails_the_run() {
 	assert_status 125 guest -- sh -c 'echo "<4>WARNING: pretended" >/dev/kmsg' 2>errors
 	assert_match "$(<errors)" 'kernel log.*WARNING: pretended'
