@@ -17,12 +17,12 @@ fn time_each(
     volume: &Volume,
     work: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
-    let (seconds, _) = measure(volume, work)?;
+    let (seconds, counters) = measure(volume, work)?;
     recorder.record(
         &format!("{what} {operations}"),
         "µs each",
         seconds * 1e6 / operations as f64,
-        None,
+        Some(counters),
     );
     Ok(())
 }
@@ -37,8 +37,13 @@ fn directory(volume: &mut Volume, names: u64, recorder: &mut Recorder<'_>) -> Re
     time_each(recorder, "cold lookup, of", names, volume, || {
         Ok(scattered().try_for_each(|path| fs::metadata(path).map(drop))?)
     })?;
-    time_each(recorder, "unlink, of", names, volume, || {
+    time_each(recorder, "scattered unlink, of", names, volume, || {
         Ok(scattered().try_for_each(fs::remove_file)?)
+    })?;
+    fs::remove_dir(&directory)?;
+    create_empty_files(&directory, names)?;
+    time_each(recorder, "unlink as listed, of", names, volume, || {
+        Ok(fs::remove_dir_all(&directory)?)
     })
 }
 
