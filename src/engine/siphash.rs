@@ -42,8 +42,8 @@ pub fn name_hash(seed: &[u8; 16], name: &[u8]) -> u64 {
         state.absorb(u64::from_le_bytes(*word));
         rest = after;
     }
-    let tail = rest.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte));
-    state.absorb((name.len() as u64) << 56 | tail);
+    let tail = rest.iter().rev().fold(0, |word, byte| (word << 8) | u64::from(*byte));
+    state.absorb(((name.len() as u64) << 56) | tail);
     state.0[2] ^= 0xff;
     (0..3).for_each(|_| state.round());
     state.0.iter().fold(0, |hash, word| hash ^ word)

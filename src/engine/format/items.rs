@@ -43,7 +43,7 @@ impl ItemKind {
     /// The key of this kind with the low 56 bits of `number`.
     #[inline]
     pub const fn key(self, number: u64, minor: u32) -> Key {
-        Key::new((self as u64) << Self::SHIFT | Self::number(Key::new(number, 0)), minor)
+        Key::new(((self as u64) << Self::SHIFT) | Self::number(Key::new(number, 0)), minor)
     }
 
     /// The 56 bits of `key` that follow its kind.
@@ -79,13 +79,13 @@ on_disk! {
 /// The index key for the name with this hash at `position`: 40 bits of one and 48 of the other.
 #[inline]
 pub const fn name_hash_key(hash: u64, position: u64) -> Key {
-    ItemKind::NameHash.key(hash << 16 | position >> 32, position as u32)
+    ItemKind::NameHash.key((hash << 16) | (position >> 32), position as u32)
 }
 
 /// The position in an index key.
 #[inline]
 pub const fn indexed_position(key: Key) -> u64 {
-    (key.major & 0xffff) << 32 | key.minor as u64
+    ((key.major & 0xffff) << 32) | key.minor as u64
 }
 
 /// Checks that a directory can hold `name`.
@@ -325,13 +325,13 @@ on_disk! {
 impl Retained {
     /// Every key whose death is after `epoch`.
     pub const fn keys_after(epoch: Epoch) -> Range<Key> {
-        Key::new((epoch.0 as u64) << 32 | u32::MAX as u64, u32::MAX)..Key::MAX
+        Key::new(((epoch.0 as u64) << 32) | u32::MAX as u64, u32::MAX)..Key::MAX
     }
 
     /// The record's key: 32 bits of death, then 64 of address.
     pub fn key(&self) -> Key {
         let address = self.region.start.0;
-        Key::new(u64::from(self.death.0) << 32 | address >> 32, address as u32)
+        Key::new((u64::from(self.death.0) << 32) | (address >> 32), address as u32)
     }
 
     /// The record's value.
@@ -343,7 +343,7 @@ impl Retained {
     /// The record in `item`.
     pub fn parse(item: &Item<'_>, geometry: &Geometry) -> Result<Self> {
         let RetainedValue { blocks, birth, home } = item.decode()?;
-        let start = BlockNumber(item.key.major << 32 | u64::from(item.key.minor));
+        let start = BlockNumber((item.key.major << 32) | u64::from(item.key.minor));
         let region = Region { start, blocks: blocks.into() };
         let death = Epoch((item.key.major >> 32) as u32);
         let home = (home.0 != 0).then_some(home);

@@ -85,7 +85,7 @@ pub struct Proof {
 impl Proof {
     /// The proof as a record.
     pub fn record(&self) -> RecordHeader {
-        let detail = self.region.blocks << 32 | u64::from(self.checksum);
+        let detail = (self.region.blocks << 32) | u64::from(self.checksum);
         RecordHeader { kind: RecordHeader::PROOF, block: self.region.start, detail }
     }
 }

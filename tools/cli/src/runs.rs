@@ -26,7 +26,7 @@ impl Runs {
                 0 => {}
                 0xff => self.push(first..end),
                 _ => (first..end)
-                    .filter(|number| byte >> (number - first) & 1 != 0)
+                    .filter(|number| (byte >> (number - first)) & 1 != 0)
                     .for_each(|number| self.push(number..number + 1)),
             }
         }

@@ -22,7 +22,7 @@ const VISITS_PER_DIRECTORY: usize = 12;
 const MAX_VISITS: usize = 60;
 
 /// The taint flags for a bad page, an oops and a warning.
-const FAULT_TAINTS: u64 = 1 << 5 | 1 << 7 | 1 << 9;
+const FAULT_TAINTS: u64 = (1 << 5) | (1 << 7) | (1 << 9);
 
 /// A mutation can also give a sound volume that is full, or has other names, flags or sizes.
 ///

@@ -49,7 +49,7 @@ impl Workload {
             let mut script = Script::new(self.seed, thread);
             script.advance_to(done[thread]);
             let starver = self.starve.then(Starver::new).transpose()?;
-            let random = Rng::with_seed(self.seed ^ done[thread] ^ (thread as u64) << 32);
+            let random = Rng::with_seed(self.seed ^ done[thread] ^ ((thread as u64) << 32));
             let mut runner = Runner { workload: self, starver, random, errors: Tally::default() };
             for _ in (0..self.steps).take_while(|_| !failed.load(Relaxed)) {
                 let going = runner.step(thread, &mut script);

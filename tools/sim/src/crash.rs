@@ -119,7 +119,8 @@ impl Image {
         for ((at, new), sectors) in writes.zip(chosen).filter(|(_, sectors)| *sectors != 0) {
             let mut block = read_block(&self.device, at);
             self.fingerprint ^= hash_block(at.0, &block);
-            for sector in (0..Sectors::BITS as usize).filter(|sector| sectors >> sector & 1 != 0) {
+            for sector in (0..Sectors::BITS as usize).filter(|sector| (sectors >> sector) & 1 != 0)
+            {
                 let bytes = sector * SECTOR..(sector + 1) * SECTOR;
                 block[bytes.clone()].copy_from_slice(&new[bytes]);
             }
@@ -164,7 +165,7 @@ fn choices(random: &mut Random, writes: usize, samples: usize) -> Vec<Vec<Sector
     let mut choices = vec![vec![0; writes]];
     if writes <= EXHAUSTIVE_WRITES {
         let subset =
-            |bits: u32| (0..writes).map(|at| (bits >> at & 1) as u8 * Sectors::MAX).collect();
+            |bits: u32| (0..writes).map(|at| ((bits >> at) & 1) as u8 * Sectors::MAX).collect();
         choices.extend((1..(1 << writes) - 1).map(subset));
     } else {
         // The last write is the likeliest to depend on the others.
@@ -328,7 +329,7 @@ impl Explorer<'_> {
         fsck::require_clean(&disk)?;
         // Some states are also read as a read-only mount sees them.
         let read_only =
-            (state.fingerprint >> 32 & 7 == 0).then(|| observe(&volume, &[])).transpose()?;
+            ((state.fingerprint >> 32) & 7 == 0).then(|| observe(&volume, &[])).transpose()?;
         ensure!(disk.position() == position, "a reader wrote to the device");
 
         volume.start_writing()?;

@@ -43,14 +43,14 @@ impl Acl {
 
     /// The nine bits of the mode that goes with it.
     pub fn permissions(&self) -> u16 {
-        self.mirrored.iter().fold(0, |mode, at| mode << 3 | u16::from(self.bytes[*at] & 7))
+        self.mirrored.iter().fold(0, |mode, at| (mode << 3) | u16::from(self.bytes[*at] & 7))
     }
 
     /// The ACL after a `chmod`.
     pub fn with_permissions(&self, mode: u16) -> Self {
         let mut bytes = self.bytes.clone();
         for (at, shift) in self.mirrored.into_iter().zip([6, 3, 0]) {
-            bytes[at] = (mode >> shift & 7) as u8;
+            bytes[at] = ((mode >> shift) & 7) as u8;
         }
         Self { bytes, mirrored: self.mirrored }
     }

@@ -31,21 +31,21 @@ pub(crate) enum Flaw {
 fn fingerprint(first: u64, second: u64) -> Balance {
     // The finaliser of SplitMix64.
     let mix = |mut bits: u64| {
-        bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-        bits ^ bits >> 31
+        bits = (bits ^ (bits >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+        bits = (bits ^ (bits >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+        bits ^ (bits >> 31)
     };
     Wrapping(mix(mix(first).wrapping_add(0x9e37_79b9_7f4a_7c15) ^ second))
 }
 
 fn item_print(key: Key, length: usize) -> Balance {
-    fingerprint(key.major, u64::from(key.minor) << 32 | length as u64)
+    fingerprint(key.major, (u64::from(key.minor) << 32) | length as u64)
 }
 
 /// The fingerprint of one name of a file. Only a directory knows where its name is.
 pub(crate) fn name_print(Entry { inode, kind }: Entry, parent: InodeNumber) -> Balance {
     let parent = if kind == FileKind::Directory { parent.0 } else { 0 };
-    fingerprint(u64::from(inode.0) << 8 | kind as u64, parent.into())
+    fingerprint((u64::from(inode.0) << 8) | kind as u64, parent.into())
 }
 
 pub(crate) fn problem_of(error: Error) -> &'static str {
@@ -95,7 +95,7 @@ impl Summary {
     }
 
     fn has(&self, kind: ItemKind) -> bool {
-        self.kinds & 1 << kind as u8 != 0
+        self.kinds & (1 << kind as u8) != 0
     }
 
     /// The number in the last key, if that is of `kind`.
@@ -196,11 +196,11 @@ impl Summary {
         let kind = record.check().map_err(Contents)?;
         let own_kinds = match kind {
             FileKind::Regular => 1 << ItemKind::Extent as u8,
-            FileKind::Directory => 1 << ItemKind::Entry as u8 | 1 << ItemKind::NameHash as u8,
+            FileKind::Directory => (1 << ItemKind::Entry as u8) | (1 << ItemKind::NameHash as u8),
             FileKind::Symlink => 1 << ItemKind::Symlink as u8,
             _ => 0,
         };
-        let foreign = self.kinds & !(own_kinds | 1 << ItemKind::Xattr as u8);
+        let foreign = self.kinds & !(own_kinds | (1 << ItemKind::Xattr as u8));
         require(foreign == 0, Contents("its type does not match its contents"))?;
 
         // Deleting an inode removes its items one by one and leaves the record as it was.

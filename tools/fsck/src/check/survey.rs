@@ -107,7 +107,7 @@ impl Survey {
     /// The set bits of the inode bitmap.
     pub fn inode_bits(&self) -> impl Iterator<Item = Range<u64>> + '_ {
         (0..).zip(&self.in_use).flat_map(|(index, &word)| {
-            let set = (0..64).filter(move |bit| word >> bit & 1 != 0);
+            let set = (0..64).filter(move |bit| (word >> bit) & 1 != 0);
             set.map(move |bit| index * 64 + bit..index * 64 + bit + 1)
         })
     }

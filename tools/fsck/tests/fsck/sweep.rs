@@ -24,7 +24,7 @@ fn mutate(block: &mut Block, random: &mut u64) {
         0 => byte.wrapping_add(1),
         1 => byte.wrapping_sub(1),
         2 if *byte != 0 => 0,
-        _ => *byte ^ 1 << (next(random) % 8),
+        _ => *byte ^ (1 << (next(random) % 8)),
     };
 }
 

@@ -132,7 +132,7 @@ pub(super) fn find_fields(superblock: &Superblock, image: &MemoryDevice) -> Resu
     let bitmap = read_block(image, Bitmap::of_blocks(&superblock.geometry).block_of(0));
     let is_free = |at: BlockNumber| {
         let bit = (at - data.start) as usize;
-        data.contains(Region::single(at)) && bitmap[BODY][bit / 8] >> (bit % 8) & 1 == 0
+        data.contains(Region::single(at)) && (bitmap[BODY][bit / 8] >> (bit % 8)) & 1 == 0
     };
     let mut finder = Finder { fields: BTreeMap::new(), block: BlockNumber(0) };
     for (at, block) in image.contents() {

@@ -29,7 +29,7 @@ impl Damage {
 }
 
 fn read_number(bytes: &[u8]) -> u64 {
-    bytes.iter().rev().fold(0, |value, byte| value << 8 | u64::from(*byte))
+    bytes.iter().rev().fold(0, |value, byte| (value << 8) | u64::from(*byte))
 }
 
 /// Changes a little-endian number to a likely one. `donor` is what the same field holds elsewhere.
@@ -46,7 +46,7 @@ fn change_number(random: &mut Random, bytes: &mut [u8], donor: u64) {
                 3 => (most >> random.pick(&[1, 1, 2, 4])) - random.below(3),
                 4 => old.wrapping_add(1 + random.below(2)),
                 5 => old.wrapping_sub(1 + random.below(2)),
-                6 => old ^ 1 << random.below(bits),
+                6 => old ^ (1 << random.below(bits)),
                 7 => random.below(12),
                 8 => random.below(260),
                 9 => random.word(),
