@@ -34,6 +34,17 @@ test_installed_module_loads_by_its_alias() {
 		'depmod -b "$0"; modprobe -d "$0" fs-simplefs; grep simplefs /proc/filesystems' "$WORK"
 }
 
+test_a_kernel_is_told_all_that_it_lacks() {
+	only_simplefs
+	mkdir kernel
+	cp "$("$TOP/vm/kernel" standard)"/{.config,Makefile} kernel
+	sed -i -E '/^CONFIG_(FS_IOMAP|BUFFER_HEAD)=/d; s/^(CONFIG_RUSTC_VERSION_TEXT=).*/\1"rustc 0.1"/' kernel/.config
+	assert_fails 'FS_IOMAP is off.*BUFFER_HEAD is off.*Module.symvers.*Rust metadata.*install "rustc 0.1".*fuse' \
+		make_ KDIR="$WORK/kernel"
+	sed -i /^CONFIG_RUST=/d kernel/.config
+	assert_fails 'CONFIG_RUST is off' make_ KDIR="$WORK/kernel"
+}
+
 test_packages_hold_the_tools_and_all_that_the_module_is_built_from() {
 	only_simplefs
 	"$TOP/scripts/build-debs" "$WORK"
