@@ -173,6 +173,8 @@ check_kernel_log() {
 	local line log complaints=
 	# A busy host upsets the guest's clocks, and a loop device on tmpfs leaves zeroing to its caller.
 	local harmless='hrtimer|clocksource|tsc|TSC|sched: |workqueue: .* hogged|not supported error.*WRITE_ZEROES'
+	# Later kernels warn that they left out notices, when loop devices come and go quickly.
+	harmless+='|set_capacity_and_notify: .* suppressed'
 	log=$(dmesg --raw) || return
 	[ -n "$log" ] || return 0
 	dmesg --clear

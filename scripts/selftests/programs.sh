@@ -74,9 +74,10 @@ test_parallel_c_build() {
 test_rsync_twice_changes_nothing() {
 	make_varied_tree "$WORK/tree"
 	new_volume
-	rsync -aHAX "$WORK/tree/" copy/
+	# Otherwise rsync leaves a directory's time alone if it is in the right second already.
+	rsync -aHAX --modify-window=-1 "$WORK/tree/" copy/
 	remount
-	assert_eq "$(rsync -aHAX --checksum --itemize-changes "$WORK/tree/" copy/)" ""
+	assert_eq "$(rsync -aHAX --modify-window=-1 --checksum --itemize-changes "$WORK/tree/" copy/)" ""
 	assert_same_tree "$WORK/tree" copy
 }
 
