@@ -12,7 +12,7 @@ assert_stopped() {
 	assert_fails 'Read-only file system' touch another
 	is_read_only
 	assert_logged 'I/O error; the journal has stopped'
-	assert_fails 'write-protected|read-only' mount -o remount,rw "$MNT"
+	assert_fails 'write-protected|read-only|journal has stopped' mount -o remount,rw "$MNT"
 }
 
 new_volume_with_a_file() {

@@ -85,7 +85,8 @@ test_pjdfstest() {
 	start_fuse
 	assert_pjdfstest '14 skipped, 384 passed' false
 	# Without -i, mount would leave a remount to mount.fuse, which cannot do one.
-	install -D /dev/stdin "$WORK/bin/mount" <<<$'#!/bin/sh\nexec /bin/mount -i "$@"'
+	# Through the newer mount calls it repeats options that FUSE refuses to hear again.
+	install -D /dev/stdin "$WORK/bin/mount" <<<$'#!/bin/sh\nLIBMOUNT_FORCE_MOUNT2=always exec /bin/mount -i "$@"'
 	PATH=$WORK/bin:$PATH assert_pjdfstest '0 skipped, 13 passed' true erofs
 	stop_fuse
 }

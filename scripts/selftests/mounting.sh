@@ -125,7 +125,7 @@ test_unknown_features_and_versions() {
 	assert_refused 'features.*-o ro' -w
 	mount_volume -o ro
 	assert_eq "$(<file)" data
-	assert_fails 'write-protected|read-only' mount -o remount,rw "$MNT"
+	assert_fails 'write-protected|read-only|reading only' mount -o remount,rw "$MNT"
 	unmount_volume
 	forge "$DEV" $((incompatible + 7)) 80
 	assert_refused 'unknown features.*newer' -o ro

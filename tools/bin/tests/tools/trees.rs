@@ -44,15 +44,16 @@ pub fn make_varied(sandbox: &Sandbox) {
     set("tree/a/1", "user.large", &noise(2000, 0));
     set("tree/a/4096", "system.posix_acl_access", &acl());
     set("tree/shared", "system.posix_acl_default", &acl());
+    // Only root gets these back from `simplefs extract`.
     if is_root() {
         sandbox.run(
-            "cd tree && mknod null c 1 3 && mknod disk b 259 70000
+            "cd tree && mknod null c 1 3 && mknod disk b 259 70000 && chmod 4751 a/4097
             chown -h 4000000000:123456 a/4095 dangling && chown 1:2 a",
         );
         set("tree/relative", "trusted.on_link", b"yes");
     }
     sandbox.run(
-        "cd tree && chmod 4751 a/4097 && chmod 1777 empty && chmod 2750 shared && chmod 750 .
+        "cd tree && chmod 1777 empty && chmod 2750 shared && chmod 750 .
         touch -h -d '1960-01-02 03:04:05.25' dangling && touch -d '2037-01-01 0:0:0.123456789' a",
     );
 }
