@@ -137,6 +137,7 @@ test_norecovery_writes_nothing() {
 	unmount_volume
 	assert_eq "$(md5sum <"$IMAGE")" "$before"
 	mount_volume
+	[ "$FSTYP" != simplefs ] || assert_status 32 mount -o remount,norecovery "$MNT"
 }
 
 run_tests

@@ -62,12 +62,10 @@ impl Mount {
         }
     }
 
-    fn start_writing(superblock: &SuperBlock, options: &Options, log: &MountLog) -> Result {
+    fn start_writing(superblock: &SuperBlock, log: &MountLog) -> Result {
         let volume = superblock.volume();
         if volume.device.is_read_only() {
             return Err(log.fail(EACCES, format_args!("the device is read-only; mount with -o ro")));
-        } else if options.no_recovery {
-            return Err(log.fail(EINVAL, format_args!("norecovery allows no writing; add -o ro")));
         }
         volume.engine.start_writing().map_err(|error| refuse_mount(log, error))?;
         Self::finish_interrupted_work(superblock).map_err(|error| {
@@ -188,6 +186,10 @@ impl vfs::MountOperations for Mount {
         read_only: bool,
         log: &MountLog,
     ) -> Result {
+        // A read-only device is refused further on, in the way that makes mount(8) add -o ro.
+        if options.no_recovery && !read_only && !superblock.volume().device.is_read_only() {
+            return Err(log.fail(EINVAL, format_args!("norecovery allows no writing; add -o ro")));
+        }
         let mount = superblock.filesystem();
         let other_snapshot =
             || log.fail(EINVAL, format_args!("a remount cannot change snapshot=; unmount first"));
@@ -205,7 +207,7 @@ impl vfs::MountOperations for Mount {
         } else if mount.volume().engine.is_stopped() {
             return Err(log.fail(EROFS, format_args!("{}", engine::Error::Stopped)));
         } else if !mount.is_writer() {
-            Self::start_writing(superblock, options, log)?;
+            Self::start_writing(superblock, log)?;
         }
         if let Some(action) = options.errors {
             mount.volume().policy().set_action(action);
