@@ -9,7 +9,8 @@ use crate::engine::format::{
 use crate::engine::new_volume::write_block;
 use crate::engine::{Block, BlockNumber, Error, Platform, Result, BLOCK_SIZE};
 
-const FRAME_BYTES: usize = FRAME_BLOCKS * BLOCK_SIZE;
+/// The most blocks in a frame that we write. A mount holds this much, so no commit has to allocate it.
+pub(super) const WRITTEN_FRAME_BLOCKS: usize = FRAME_BLOCKS / 2;
 
 /// What the checksum of a log's first frame continues from.
 fn chain_start<P: Platform>(seed: Seed, first_sequence: u64) -> u32 {
@@ -66,7 +67,7 @@ pub(super) struct LogWriter<P: Platform> {
 
 impl<P: Platform> LogWriter<P> {
     pub(super) fn new(log: Region) -> Result<Self> {
-        let pages = P::allocate_pages(FRAME_BLOCKS)?;
+        let pages = P::allocate_pages(WRITTEN_FRAME_BLOCKS)?;
         Ok(Self { pages, filled: FrameHeader::SIZE, log, unused: log, chain: 0 })
     }
 
@@ -83,7 +84,7 @@ impl<P: Platform> LogWriter<P> {
 
     /// Whether a record with the granules in `mask` fits in this frame.
     pub(super) fn fits(&self, mask: u64) -> bool {
-        self.filled + RecordHeader::SIZE + mask.count_ones() as usize * GRANULE <= FRAME_BYTES
+        self.filled + RecordHeader::SIZE + mask.count_ones() as usize * GRANULE <= self.pages.len()
     }
 
     /// Adds bytes that [`LogWriter::fits`] has made sure of room for.

@@ -28,7 +28,7 @@ use super::counters::Counter;
 use super::format::{Geometry, FRAME_BLOCKS, MAX_LOGGED_BLOCKS};
 use super::{Buffer, BufferGuard, Error, List, Lock, LockClass, Marks, Platform, Result, Volume};
 use core::sync::atomic::{AtomicBool, Ordering};
-use frames::LogWriter;
+use frames::{LogWriter, WRITTEN_FRAME_BLOCKS};
 use ordering::DataOrder;
 
 pub(super) struct Journal<P: Platform> {
@@ -74,7 +74,7 @@ struct Group<P: Platform> {
 ///
 /// Headers and proofs take less than one block of each frame.
 fn room_in(log_blocks: u64) -> u64 {
-    log_blocks.saturating_sub(log_blocks.div_ceil(FRAME_BLOCKS as u64) + 2)
+    log_blocks.saturating_sub(log_blocks.div_ceil(WRITTEN_FRAME_BLOCKS as u64) + 2)
 }
 
 fn pin_limit(platform: &impl Platform) -> u64 {

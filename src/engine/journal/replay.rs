@@ -18,9 +18,9 @@ impl<P: Platform> Volume<P> {
         let header = read_journal_header(&self.platform, &self.superblock)?;
         let mut log = self.journal.log.write();
         (log.first_sequence, log.flags) = (header.sequence, header.flags);
-        let end = self.find_end(header.sequence, &mut log.writer.pages)?;
+        let mut pages = P::allocate_pages(FRAME_BLOCKS)?;
+        let end = self.find_end(header.sequence, &mut pages)?;
         if end > header.sequence {
-            let mut pages = P::allocate_pages(FRAME_BLOCKS)?;
             let mut frames =
                 LogReader::new(&self.platform, &self.superblock, header.sequence, &mut pages);
             while let Some(frame) = frames.next_frame()?.filter(|frame| frame.header.sequence < end)
