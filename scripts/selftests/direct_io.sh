@@ -54,11 +54,90 @@ verify_with_fio() { # ENGINE
 		--verify=crc32c --verify_state_save=0 \
 		--name=holes --rw=randwrite --bsrange=512-64k --fallocate=truncate \
 		--name=preallocated --rw=randwrite --bs=4k --fallocate=native --fsync=64 \
+		--name=overwritten --rw=randwrite --bsrange=512-64k --overwrite=1 \
 		--name=appended --rw=write --bs=12k --fallocate=none --sync=dsync
 }
 
 test_asynchronous() { verify_with_fio libaio; }
 
 test_io_uring() { verify_with_fio io_uring; }
+
+# The file is written and not cached. A mount's first asynchronous I/O always goes through iomap, so
+# it is done here, and the cases reach the short cut.
+new_stored_file() {
+	random_file "$WORK/old" 64K
+	random_file "$WORK/new" 8K
+	dd if="$WORK/old" of=file bs=64K oflag=direct conv=fsync status=none
+	sys aio read file 0 65536 | cmp - "$WORK/old"
+}
+
+# Each write takes long enough for another program to start and run meanwhile.
+new_stored_file_with_slow_writes() {
+	new_device 16M
+	format
+	local loop=$DEV sectors
+	sectors=$(blockdev --getsz "$loop")
+	dmsetup create slow --table "0 $sectors linear $loop 0"
+	dmsetup mknodes
+	DEV=/dev/mapper/slow
+	mount_volume -o commit=3600,noatime
+	new_stored_file
+	dmsetup load slow --table "0 $sectors delay $loop 0 0 $loop 0 $(scaled 2000 5000) $loop 0 0"
+	dmsetup resume --nolockfs slow
+	dmsetup load slow --table "0 $sectors linear $loop 0"
+}
+
+test_asynchronous_io_at_the_edges_of_an_extent() {
+	new_volume
+	new_stored_file
+	io file 'fpunch 32k 4k' 'truncate 65000'
+	io "$WORK/old" 'pwrite -q -S 0 32k 4k' 'truncate 65000'
+	drop_caches
+	local range
+	for range in 512:1024 28672:8192 32768:4096 61440:4096 65536:4096; do
+		sys aio read file "${range%:*}" "${range#*:}" >"$WORK/read"
+		dd if="$WORK/old" iflag=skip_bytes skip="${range%:*}" bs="${range#*:}" count=1 | cmp - "$WORK/read"
+	done
+	assert_fails 'Invalid argument' sys aio read file 100 512
+	for range in 4096 28672; do
+		sys aio write file "$range" 8192 <"$WORK/new"
+		dd if="$WORK/new" of="$WORK/old" oflag=seek_bytes seek="$range" conv=notrunc status=none
+	done
+	cmp file "$WORK/old"
+}
+
+test_asynchronous_write_from_bad_memory() {
+	new_volume
+	new_stored_file
+	assert_fails 'Bad address' sys aio write file 0 4096 </dev/null
+	assert_fails 'Bad address' sys aio write file 0 16384 <"$WORK/new"
+	cmp -i 8K file "$WORK/old"
+}
+
+test_asynchronous_write_spares_a_clone() {
+	only_simplefs
+	new_volume
+	new_stored_file
+	cp --reflink=always file clone
+	sys aio write file 0 8192 <"$WORK/new"
+	cmp -n 8K file "$WORK/new"
+	cmp clone "$WORK/old"
+}
+
+test_asynchronous_write_drops_what_was_cached_meanwhile() {
+	new_stored_file_with_slow_writes
+	sys aio write file 0 8192 "cmp file $WORK/old" <"$WORK/new"
+	cmp -n 8K file "$WORK/new"
+	dmsetup resume --nolockfs slow
+}
+
+test_truncation_waits_for_an_asynchronous_write() {
+	new_stored_file_with_slow_writes
+	local before count="awk '{ print \$5 }' /sys/block/dm-0/stat"
+	before=$(sh -c "$count")
+	sys aio write file 0 8192 "$count && truncate -s 0 file && $count" <"$WORK/new" >"$WORK/finished"
+	assert_eq "$(xargs <"$WORK/finished")" "$before $((before + 1))"
+	dmsetup resume --nolockfs slow
+}
 
 run_tests

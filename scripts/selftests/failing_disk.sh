@@ -92,6 +92,18 @@ test_a_failed_direct_write_changes_nothing() {
 	assert_eq "$(stat -c %s file)" 102400
 }
 
+test_failed_asynchronous_io_is_reported() {
+	new_volume_with_a_file
+	remount
+	sys aio read file 0 4096 | cmp -n 4096 - "$WORK/data"
+	set_disk bad_data
+	assert_fails 'Input/output error' sys aio read file 0 4096
+	assert_fails 'Input/output error' sys aio write file 0 4096 </dev/zero
+	set_disk
+	assert_writable
+	assert_file_survives
+}
+
 test_a_failed_commit_stops_the_journal() {
 	new_volume_with_a_file
 	set_disk bad_journal

@@ -24,6 +24,7 @@
 #include <linux/seq_file.h>
 #include <linux/slab.h>
 #include <linux/statfs.h>
+#include <linux/task_io_accounting_ops.h>
 #include <linux/uaccess.h>
 #include <linux/uio.h>
 #include <linux/vmalloc.h>
@@ -54,6 +55,7 @@ CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
 CONSTANT(unsigned int, ESCAPE_OCTAL);
 CONSTANT(unsigned int, PF_MEMALLOC_NOFS);
 CONSTANT(unsigned int, TASK_UNINTERRUPTIBLE);
+CONSTANT(blk_opf_t, REQ_IDLE);
 CONSTANT(blk_opf_t, REQ_META);
 CONSTANT(blk_opf_t, REQ_OP_READ);
 CONSTANT(blk_opf_t, REQ_OP_WRITE);
@@ -72,6 +74,7 @@ CONSTANT(unsigned long, SB_SILENT);
 CONSTANT(int, FS_ALLOW_IDMAP);
 CONSTANT(int, FS_REQUIRES_DEV);
 CONSTANT(int, IOCB_DIRECT);
+CONSTANT(int, IOCB_HIPRI);
 CONSTANT(int, IOCB_NOWAIT);
 CONSTANT(int, ACL_TYPE_ACCESS);
 CONSTANT(int, ACL_TYPE_DEFAULT);

@@ -3,7 +3,8 @@
 //! One read or write of a file, through the page cache or directly.
 
 use super::{
-    c, iomap, system::to_count, Exclusive, File, FileSystem, Inode, Operations, Shared, BLOCK_SIZE,
+    c, iomap, system::to_count, Exclusive, File, FileSystem, Inode, Intent, Operations, Shared,
+    BLOCK_SIZE,
 };
 use core::{marker::PhantomData, ops::Range, ptr};
 use kernel::{error::to_result, ffi::c_int, prelude::*};
@@ -89,6 +90,7 @@ impl<'a, F: Operations> Io<'a, F> {
     pub(crate) fn read_direct(&mut self, lock: &Shared<'_, F>) -> Result<usize> {
         // SAFETY: By the invariants.
         unsafe { c::file_accessed((*self.request()?).ki_filp) };
+        self.queue_if_simple(lock, Intent::Read)?;
         self.run_direct(lock, ptr::null(), 0)
     }
 
@@ -134,7 +136,9 @@ impl<'a, F: Operations> Io<'a, F> {
     /// Writes to the device. What remains after a success must go through the page cache.
     pub(crate) fn write_direct(&mut self, lock: WriteLock<'_, F>) -> Result<usize> {
         let result = match lock {
-            WriteLock::Shared(lock) => self.run_direct(lock, Table::<F>::WITHIN_FILE, 0),
+            WriteLock::Shared(lock) => self
+                .queue_if_simple(lock, Intent::DirectWrite { may_wait: !self.must_not_wait() })
+                .and_then(|()| self.run_direct(lock, Table::<F>::WITHIN_FILE, 0)),
             WriteLock::Exclusive(lock) => {
                 self.run_direct(lock, Table::<F>::EXTENDING, c::IOMAP_DIO_FORCE_WAIT)
             }
@@ -156,6 +160,22 @@ impl<'a, F: Operations> Io<'a, F> {
         to_count(unsafe {
             c::direct_write_fallback(self.request()?, self.memory, direct as isize, cached)
         })
+    }
+
+    /// Fails with `EIOCBQUEUED` if the I/O has gone to the device without iomap.
+    #[cfg(HAVE_BIO_GET_PAGES)]
+    fn queue_if_simple(&mut self, lock: &Shared<'_, F>, intent: Intent) -> Result {
+        let (request, range) = (self.request_under(lock)?, self.remaining());
+        // SAFETY: By the invariants, and the inode is locked.
+        if unsafe { super::single_bio::try_queue(lock, request, self.memory, range, intent) }? {
+            self.request = ptr::null_mut();
+        }
+        self.request().map(drop)
+    }
+
+    #[cfg(not(HAVE_BIO_GET_PAGES))]
+    fn queue_if_simple(&mut self, _lock: &Shared<'_, F>, _intent: Intent) -> Result {
+        Ok(())
     }
 
     fn run_direct(

@@ -35,6 +35,8 @@ mod mount;
 mod page_cache;
 mod pages;
 mod registration;
+#[cfg(HAVE_BIO_GET_PAGES)]
+mod single_bio;
 mod superblock;
 mod system;
 mod worker;
