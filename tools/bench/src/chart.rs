@@ -30,7 +30,9 @@ fn bar(x: f64, y: f64, width: f64, height: f64, colour: &str) -> String {
 fn bars(label: &str, row: &Row, top: f64) -> String {
     let mut svg = text(LEFT - 8.0, top + ROW / 2.0, "end", label);
     for (index, (subject, colour)) in COLOURS.into_iter().enumerate() {
-        let Some(ratio) = row.ratio(subject, BASELINE) else { continue };
+        let Some(ratio) = row.ratio(subject, BASELINE).map(|ratio| ratio.estimate) else {
+            continue;
+        };
         let y = top + index as f64 * BAR;
         svg += &bar(LEFT, y, x_of(ratio) - LEFT, BAR - 1.0, colour);
         if index == 0 {

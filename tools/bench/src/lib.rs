@@ -5,9 +5,11 @@
 //! It formats the disks that it is given, so it is meant for the guest.
 
 mod chart;
+mod direct;
 mod footprint;
 mod memory;
 mod programs;
+mod ratio;
 mod report;
 mod results;
 mod scale;
@@ -16,7 +18,7 @@ mod volume;
 mod workloads;
 
 use anyhow::{Context, Result};
-use clap::{Parser, ValueEnum};
+use clap::{builder::PossibleValuesParser, Parser, ValueEnum};
 use results::{Recorder, Results};
 use std::path::PathBuf;
 use volume::{Disk, Filesystem};
@@ -59,39 +61,61 @@ struct Options {
     /// What to run
     #[arg(long, value_delimiter = ',', default_value = "core,programs,direct,aged")]
     suites: Vec<Suite>,
+    /// Of the eleven workloads, run only these and the ones that they build on
+    #[arg(long, value_delimiter = ',', value_parser = PossibleValuesParser::new(workloads::names()))]
+    workloads: Vec<String>,
     /// What to compare
     #[arg(long, value_delimiter = ',', default_value = "simplefs,ext4,xfs,btrfs")]
     filesystems: Vec<Filesystem>,
-    /// How often to run each
+    /// How often to run each. From six on, ratios come with a 95% confidence interval
     #[arg(long, default_value_t = 3)]
     rounds: usize,
 }
 
-fn run(
-    suite: Suite,
-    filesystem: Filesystem,
-    options: &Options,
-    results: &mut Results,
-) -> Result<()> {
-    let disk = Disk::new(&options.disk);
-    let large = [Disk::new(&options.large_disks[0]), Disk::new(&options.large_disks[1])];
-    let mut recorder = Recorder::new(results, &value_name(suite), &value_name(filesystem));
-    match suite {
-        Suite::Core => workloads::all(&mut disk.format(filesystem)?, &mut recorder),
-        Suite::Programs => {
-            programs::tree_and_drivers(&disk.format(filesystem)?, &options.tarball, &mut recorder)
+/// One round of a suite on one filesystem.
+type Work<'a> = &'a dyn Fn(Filesystem, &mut Recorder<'_>) -> Result<()>;
+
+/// Has every filesystem do `work` once in each round.
+fn in_turn(suite: &str, options: &Options, results: &mut Results, work: Work<'_>) -> Result<()> {
+    for round in 0..options.rounds {
+        // Each round starts with another filesystem, so that none is always first.
+        let order = options.filesystems.iter().cycle().skip(round);
+        for &filesystem in order.take(options.filesystems.len()) {
+            let subject = value_name(filesystem);
+            let what = format!("{suite}, round {}: {subject}", round + 1);
+            eprintln!("{what}");
+            work(filesystem, &mut Recorder::new(results, suite, &subject)).context(what)?;
         }
-        Suite::Direct => {
-            let volume = disk.format(filesystem)?;
-            programs::fio(&volume.path("fio"), &mut recorder)
-        }
-        Suite::Aged => workloads::aged(&mut disk.format(filesystem)?, &mut recorder),
-        Suite::Snapshots | Suite::SnapshotCost if !filesystem.has_snapshots() => Ok(()),
-        Suite::Snapshots => snapshots::workloads_beside(&disk, filesystem, &mut recorder),
-        Suite::SnapshotCost => snapshots::cost(&large[0], filesystem, &mut recorder),
-        Suite::Scale => scale::all(&large[0], filesystem, &mut recorder),
-        Suite::Footprint => footprint::all(&large, filesystem, &mut recorder),
     }
+    Ok(())
+}
+
+fn run(suite: Suite, options: &Options, results: &mut Results) -> Result<()> {
+    let (name, disk) = (value_name(suite), Disk::new(&options.disk));
+    let large = [Disk::new(&options.large_disks[0]), Disk::new(&options.large_disks[1])];
+    let work: Work<'_> = match suite {
+        Suite::Direct => {
+            return direct::run(&large[0], &options.filesystems, options.rounds, &name, results)
+        }
+        Suite::Core => &|filesystem, recorder| {
+            workloads::run(&options.workloads, &mut disk.format(filesystem)?, recorder)
+        },
+        Suite::Programs => &|filesystem, recorder| {
+            programs::tree_and_drivers(&disk.format(filesystem)?, &options.tarball, recorder)
+        },
+        Suite::Aged => {
+            &|filesystem, recorder| workloads::aged(&mut disk.format(filesystem)?, recorder)
+        }
+        Suite::Snapshots => &|filesystem, recorder| {
+            snapshots::workloads_beside(&options.workloads, &disk, filesystem, recorder)
+        },
+        Suite::SnapshotCost => {
+            &|filesystem, recorder| snapshots::cost(&large[0], filesystem, recorder)
+        }
+        Suite::Scale => &|filesystem, recorder| scale::all(&large[0], filesystem, recorder),
+        Suite::Footprint => &|filesystem, recorder| footprint::all(&large, filesystem, recorder),
+    };
+    in_turn(&name, options, results, work)
 }
 
 fn value_name(value: impl ValueEnum) -> String {
@@ -103,26 +127,7 @@ pub fn main() -> Result<()> {
     let (options, mut results) = (Options::parse(), Results::default());
     memory::touch_all()?;
     for &suite in &options.suites {
-        for round in 0..options.rounds {
-            // Each round starts with another filesystem, so that none is always first.
-            let in_turn = options.filesystems.iter().cycle().skip(round);
-            for &filesystem in in_turn.take(options.filesystems.len()) {
-                let what = format!(
-                    "{}, round {}: {}",
-                    value_name(suite),
-                    round + 1,
-                    value_name(filesystem)
-                );
-                eprintln!("{what}");
-                run(suite, filesystem, &options, &mut results).context(what)?;
-            }
-            if suite == Suite::Direct {
-                programs::fio(
-                    &options.disk,
-                    &mut Recorder::new(&mut results, &value_name(suite), results::RAW),
-                )?;
-            }
-        }
+        run(suite, &options, &mut results)?;
         // After each suite, so that a long run that is cut short leaves something.
         std::fs::write(options.output.join("results.md"), report::tables(&results))?;
         std::fs::write(

@@ -2,6 +2,7 @@
 
 //! The results as Markdown tables and as JSON.
 
+use crate::ratio::Ratio;
 use crate::results::{Results, Row, Series, Table, BASELINE, OURS, RAW};
 use serde_json::{json, Value};
 
@@ -16,8 +17,8 @@ fn heading(first: &str, columns: &[String]) -> String {
         + "|\n"
 }
 
-fn times(ratio: Option<f64>) -> String {
-    ratio.map_or(String::new(), |ratio| format!("{ratio:.2}×"))
+fn times(ratio: Option<Ratio>) -> String {
+    ratio.map_or(String::new(), |ratio| ratio.to_string())
 }
 
 fn value(series: &Series) -> String {
@@ -77,6 +78,12 @@ fn medians(table: &Table) -> String {
     if !means.is_empty() {
         text += &format!("\nGeometric mean of {OURS}'s speed: {}.\n", means.join(", "));
     }
+    let gains: Vec<String> = (table.subjects.iter())
+        .filter_map(|subject| Some(format!("{subject} {}", table.thread_gain(subject)?)))
+        .collect();
+    if !gains.is_empty() {
+        text += &format!("\nTwo threads against one: {}.\n", gains.join(", "));
+    }
     text
 }
 
@@ -117,8 +124,9 @@ pub fn json(results: &Results) -> Value {
             "workload": row.workload,
             "unit": row.unit,
             "subjects": row.series.iter().map(series).collect::<Value>(),
-            "against_ext4": row.ratio(OURS, BASELINE),
-            "against_best_peer": row.ratio_to_best(),
+            "against_ext4": row.ratio(OURS, BASELINE).map(|ratio| ratio.estimate),
+            "against_best_peer": row.ratio_to_best().map(|ratio| ratio.estimate),
+            "against_best_peer_interval": row.ratio_to_best().and_then(|ratio| ratio.interval),
         })
     };
     let table = |table: &Table| {

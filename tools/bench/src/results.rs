@@ -2,7 +2,9 @@
 
 //! Measurements and their statistics. In every one, less is better.
 
+use crate::ratio::Ratio;
 use crate::volume::{Counters, Volume};
+use crate::workloads::{ONE_THREAD, TWO_THREADS};
 use anyhow::Result;
 use std::time::Instant;
 
@@ -69,15 +71,16 @@ impl Row {
     }
 
     /// How many times as good as `other` the `subject` is.
-    pub fn ratio(&self, subject: &str, other: &str) -> Option<f64> {
-        Some(self.of(other)?.median() / self.of(subject)?.median())
-            .filter(|ratio| ratio.is_finite())
+    pub fn ratio(&self, subject: &str, other: &str) -> Option<Ratio> {
+        Ratio::of(&self.of(other)?.values, &self.of(subject)?.values)
     }
 
     /// Our ratio to the best of the other filesystems.
-    pub fn ratio_to_best(&self) -> Option<f64> {
+    pub fn ratio_to_best(&self) -> Option<Ratio> {
         let peers = self.series.iter().filter(|series| ![OURS, RAW].contains(&&*series.subject));
-        peers.filter_map(|peer| self.ratio(OURS, &peer.subject)).min_by(f64::total_cmp)
+        peers
+            .filter_map(|peer| self.ratio(OURS, &peer.subject))
+            .min_by(|a, b| a.estimate.total_cmp(&b.estimate))
     }
 }
 
@@ -88,10 +91,19 @@ pub struct Table {
 }
 
 impl Table {
+    /// How many times as fast `subject` is with two threads as with one.
+    pub fn thread_gain(&self, subject: &str) -> Option<Ratio> {
+        let series = |name: &str| self.rows.iter().find(|row| row.workload == name)?.of(subject);
+        Ratio::of(&series(ONE_THREAD)?.values, &series(TWO_THREADS)?.values)
+    }
+
     /// The geometric mean of `subject`'s ratios to `other`, if every row is a duration with one.
     pub fn mean_ratio(&self, subject: &str, other: &str) -> Option<f64> {
-        let logarithm =
-            |row: &Row| row.ratio(subject, other).filter(|_| row.unit == SECONDS).map(f64::ln);
+        let logarithm = |row: &Row| {
+            row.ratio(subject, other)
+                .filter(|_| row.unit == SECONDS)
+                .map(|ratio| ratio.estimate.ln())
+        };
         Some((self.rows.iter().map(logarithm).sum::<Option<f64>>()? / self.rows.len() as f64).exp())
     }
 }
@@ -167,23 +179,24 @@ pub fn measure(volume: &Volume, work: impl FnOnce() -> Result<()>) -> Result<(f6
 }
 
 #[test]
-fn ratios_come_from_medians() {
+fn ratios_are_against_the_right_subjects() {
     let mut results = Results::default();
     let samples = [
-        (OURS, [1.0, 9.0, 2.0], 1.0),
+        (OURS, [1.0, 4.0, 2.0], 1.0),
         (BASELINE, [4.0, 4.0, 4.0], 8.0),
         ("xfs", [1.0, 1.0, 1.0], 3.0),
         (RAW, [0.1; 3], 0.1),
     ];
     for (subject, first, second) in samples {
         let mut recorder = Recorder::new(&mut results, "core", subject);
-        first.iter().for_each(|value| recorder.record("first", SECONDS, *value, None));
-        recorder.record("second", SECONDS, second, None);
+        first.iter().for_each(|value| recorder.record(ONE_THREAD, SECONDS, *value, None));
+        recorder.record(TWO_THREADS, SECONDS, second, None);
     }
     let table = &results.tables[0];
-    assert_eq!(table.rows[0].of(OURS).unwrap().spread(), 2.0);
-    assert_eq!(table.rows[0].ratio(OURS, BASELINE), Some(2.0));
-    assert_eq!(table.rows[0].ratio_to_best(), Some(0.5));
+    assert_eq!(table.rows[0].of(OURS).unwrap().spread(), 0.75);
+    assert_eq!(table.rows[0].ratio(OURS, BASELINE).unwrap().estimate, 2.0);
+    assert_eq!(table.rows[0].ratio_to_best().unwrap().estimate, 0.5);
+    assert_eq!(table.thread_gain(BASELINE).unwrap().estimate, 0.5);
     assert!((table.mean_ratio(OURS, BASELINE).unwrap() - 4.0).abs() < 1e-9);
     assert_eq!(table.mean_ratio(OURS, "btrfs"), None);
 }

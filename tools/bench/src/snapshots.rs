@@ -34,11 +34,15 @@ fn take(volume: &Volume, name: &str) -> Result<()> {
 
 /// The eleven workloads and a mount, after 1 snapshot and after 1,000, each of a changed volume.
 pub fn workloads_beside(
+    wanted: &[String],
     disk: &Disk,
     filesystem: Filesystem,
     recorder: &mut Recorder<'_>,
 ) -> Result<()> {
     const MOUNTS: u32 = 20;
+    if !filesystem.has_snapshots() {
+        return Ok(());
+    }
     let name = recorder.subject.clone();
     for count in [1, 1000] {
         let mut volume = disk.format(filesystem)?;
@@ -55,13 +59,16 @@ pub fn workloads_beside(
             seconds += start.elapsed().as_secs_f64();
         }
         recorder.record(&format!("mount, {MOUNTS} times"), SECONDS, seconds, None);
-        workloads::all(&mut volume, recorder)?;
+        workloads::run(wanted, &mut volume, recorder)?;
     }
     Ok(())
 }
 
 /// The blocks that taking a snapshot of an idle volume writes.
 pub fn cost(disk: &Disk, filesystem: Filesystem, recorder: &mut Recorder<'_>) -> Result<()> {
+    if !filesystem.has_snapshots() {
+        return Ok(());
+    }
     for (directories, files) in [(1, 10), (1000, 1000)] {
         let mut volume = disk.format(filesystem)?;
         for index in 0..directories {

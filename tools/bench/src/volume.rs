@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Formatting and mounting a disk, and reading its counters.
+//! Partitioning, formatting and mounting a disk, and reading its counters.
 
 use anyhow::{ensure, Context, Result};
 use clap::ValueEnum;
 use rustix::mount::{mount, unmount, MountFlags, UnmountFlags};
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-const MOUNT_POINT: &str = "/mnt";
+const PARTITION_SECTORS: usize = (4 << 30) / 512;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Filesystem {
@@ -78,9 +79,28 @@ impl Disk {
         Self(path.to_owned())
     }
 
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    fn name(&self) -> Result<&OsStr> {
+        self.0.file_name().context("a disk needs a name")
+    }
+
     pub fn counters(&self) -> Result<Counters> {
-        let name = self.0.file_name().context("a disk needs a name")?;
-        Counters::parse(&fs::read_to_string(Path::new("/sys/block").join(name).join("stat"))?)
+        let stat = Path::new("/sys/block").join(self.name()?).join("stat");
+        Counters::parse(&fs::read_to_string(stat)?)
+    }
+
+    /// Has the kernel show `count` partitions of 4 GiB. The disk gets no table.
+    pub fn partition(&self, count: usize) -> Result<Partitions<'_>> {
+        let mut partitions = Partitions { whole: self, disks: Vec::new() };
+        for number in 1..=count {
+            let arguments = [number, (number - 1) * PARTITION_SECTORS, PARTITION_SECTORS];
+            output_of(Command::new("addpart").arg(&self.0).args(arguments.map(|n| n.to_string())))?;
+            partitions.disks.push(Self(format!("{}{number}", self.0.display()).into()));
+        }
+        Ok(partitions)
     }
 
     /// Formats the disk with default options, and mounts it.
@@ -91,8 +111,26 @@ impl Disk {
             if matches!(filesystem, Filesystem::Ext2 | Filesystem::Ext4) { "-F" } else { "-f" };
         let program = format!("mkfs.{}", crate::value_name(filesystem));
         output_of(Command::new(program).args(["-q", force]).arg(&self.0))?;
-        let mut volume = Volume { disk: self.clone(), filesystem, is_mounted: false };
+        let root = std::env::temp_dir().join(self.name()?);
+        fs::create_dir_all(&root)?;
+        let mut volume = Volume { disk: self.clone(), filesystem, root, is_mounted: false };
         volume.mount().map(|()| volume)
+    }
+}
+
+/// Partitions that are removed when this is dropped.
+pub struct Partitions<'a> {
+    whole: &'a Disk,
+    pub disks: Vec<Disk>,
+}
+
+impl Drop for Partitions<'_> {
+    fn drop(&mut self) {
+        for number in 1..=self.disks.len() {
+            let removed =
+                output_of(Command::new("delpart").arg(&self.whole.0).arg(number.to_string()));
+            removed.map_or_else(|error| eprintln!("cannot remove a partition: {error}"), drop);
+        }
     }
 }
 
@@ -100,12 +138,13 @@ impl Disk {
 pub struct Volume {
     pub disk: Disk,
     pub filesystem: Filesystem,
+    root: PathBuf,
     is_mounted: bool,
 }
 
 impl Volume {
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        Path::new(MOUNT_POINT).join(name)
+        self.root.join(name)
     }
 
     pub fn mount(&mut self) -> Result<()> {
@@ -113,7 +152,7 @@ impl Volume {
         let options = if self.filesystem == Filesystem::Ext4 { c"noinit_itable" } else { c"" };
         mount(
             &self.disk.0,
-            MOUNT_POINT,
+            &self.root,
             crate::value_name(self.filesystem),
             MountFlags::empty(),
             options,
@@ -124,7 +163,7 @@ impl Volume {
 
     /// Unmounts, and empties the disk's own cache.
     pub fn unmount(&mut self) -> Result<()> {
-        unmount(MOUNT_POINT, UnmountFlags::empty())?;
+        unmount(&self.root, UnmountFlags::empty())?;
         self.is_mounted = false;
         Ok(rustix::fs::fadvise(File::open(&self.disk.0)?, 0, None, rustix::fs::Advice::DontNeed)?)
     }
@@ -135,12 +174,12 @@ impl Volume {
     }
 
     pub fn sync(&self) -> Result<()> {
-        Ok(rustix::fs::syncfs(File::open(MOUNT_POINT)?)?)
+        Ok(rustix::fs::syncfs(File::open(&self.root)?)?)
     }
 
     /// The bytes that are free, and the share of the volume that is not.
     pub fn space(&self) -> Result<(u64, f64)> {
-        let status = rustix::fs::statvfs(MOUNT_POINT)?;
+        let status = rustix::fs::statvfs(&self.root)?;
         Ok((
             status.f_bavail * status.f_frsize,
             1.0 - status.f_bavail as f64 / status.f_blocks as f64,

@@ -10,10 +10,13 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub const BLOCK: usize = 4096;
 pub const MIB: usize = 1 << 20;
+/// The same work, by one thread and by two.
+pub const ONE_THREAD: &str = "small-create";
+pub const TWO_THREADS: &str = "two-thread-create";
 const SMALL_DIRECTORIES: u32 = 100;
 const SMALL_FILES: u32 = 100;
 const SMALL_SIZE: usize = 3000;
@@ -76,94 +79,151 @@ fn visit_small(
     Ok(())
 }
 
-fn small_files(volume: &mut Volume, recorder: &mut Recorder<'_>) -> Result<()> {
-    let (root, data) = (volume.path("small"), payload(SMALL_SIZE));
-    fs::create_dir(&root)?;
-    recorder.time("small-create", volume, || create_small(&root, 0..SMALL_DIRECTORIES, &data))?;
-    volume.remount()?;
-    let mut buffer = [0; BLOCK];
+/// What a workload needs, made before the clock starts.
+struct Job {
+    root: PathBuf,
+    data: Vec<u8>,
+    buffer: Vec<u8>,
+}
+
+fn small_create(job: &mut Job) -> Result<()> {
+    create_small(&job.root, 0..SMALL_DIRECTORIES, &job.data[..SMALL_SIZE])
+}
+
+fn small_read(job: &mut Job) -> Result<()> {
     let read = |path: &Path| {
-        let length = File::open(path)?.read(&mut buffer)?;
-        ensure!(buffer[..length] == data, "{} has changed", path.display());
+        let length = File::open(path)?.read(&mut job.buffer[..BLOCK])?;
+        ensure!(job.buffer[..length] == job.data[..SMALL_SIZE], "{} has changed", path.display());
         Ok(())
     };
-    recorder.time("small-read-cold", volume, || visit_small(&root, read, |_| Ok(())))?;
-    let remove = |path: &Path| Ok(fs::remove_file(path)?);
-    recorder
-        .time("small-delete", volume, || visit_small(&root, remove, |path| fs::remove_dir(path)))?;
+    visit_small(&job.root, read, |_| Ok(()))
+}
 
-    // The same start as the single thread had.
-    volume.remount()?;
-    recorder.time("two-thread-create", volume, || {
-        let half = SMALL_DIRECTORIES / 2;
-        std::thread::scope(|scope| {
-            let other = scope.spawn(|| create_small(&root, 0..half, &data));
-            create_small(&root, half..SMALL_DIRECTORIES, &data)?;
-            other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-        })
+fn small_delete(job: &mut Job) -> Result<()> {
+    visit_small(&job.root, |path| Ok(fs::remove_file(path)?), |path| fs::remove_dir(path))
+}
+
+fn two_thread_create(job: &mut Job) -> Result<()> {
+    let (half, data) = (SMALL_DIRECTORIES / 2, &job.data[..SMALL_SIZE]);
+    std::thread::scope(|scope| {
+        let other = scope.spawn(|| create_small(&job.root, 0..half, data));
+        create_small(&job.root, half..SMALL_DIRECTORIES, data)?;
+        other.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
 }
 
-fn big_directory(volume: &mut Volume, recorder: &mut Recorder<'_>) -> Result<()> {
-    let directory = volume.path("big");
-    recorder.time("bigdir-create", volume, || create_empty_files(&directory, BIG_DIRECTORY))?;
-    volume.remount()?;
-    recorder.time("bigdir-stat-cold", volume, || list_and_stat(&directory, BIG_DIRECTORY))
+fn bigdir_create(job: &mut Job) -> Result<()> {
+    create_empty_files(&job.root.join("big"), BIG_DIRECTORY)
 }
 
-fn sequential(volume: &mut Volume, recorder: &mut Recorder<'_>) -> Result<()> {
-    let (path, data) = (volume.path("large"), payload(MIB));
-    recorder.time("seq-write", volume, || {
-        let mut file = File::create_new(&path)?;
-        (0..SEQUENTIAL_MIB).try_for_each(|_| file.write_all(&data))?;
-        Ok(file.sync_all()?)
-    })?;
-    volume.remount()?;
-    let mut buffer = vec![1; MIB];
-    recorder.time("seq-read-cold", volume, || {
-        let mut file = File::open(&path)?;
-        Ok((0..SEQUENTIAL_MIB).try_for_each(|_| file.read_exact(&mut buffer))?)
-    })?;
-    ensure!(buffer == data, "the large file has changed");
+fn bigdir_stat(job: &mut Job) -> Result<()> {
+    list_and_stat(&job.root.join("big"), BIG_DIRECTORY)
+}
+
+fn sequential_write(job: &mut Job) -> Result<()> {
+    let mut file = File::create_new(job.root.join("large"))?;
+    (0..SEQUENTIAL_MIB).try_for_each(|_| file.write_all(&job.data))?;
+    Ok(file.sync_all()?)
+}
+
+fn sequential_read(job: &mut Job) -> Result<()> {
+    let mut file = File::open(job.root.join("large"))?;
+    (0..SEQUENTIAL_MIB).try_for_each(|_| file.read_exact(&mut job.buffer))?;
+    ensure!(job.buffer == job.data, "the large file has changed");
     Ok(())
 }
 
-fn synced_writes(volume: &Volume, recorder: &mut Recorder<'_>) -> Result<()> {
-    let data = payload(BLOCK);
-    recorder.time("random-overwrite", volume, || {
-        let (file, mut random) =
-            (File::options().write(true).open(volume.path("large"))?, Random::default());
-        for _ in 0..10_000 {
-            file.write_all_at(
-                &data,
-                random.below((SEQUENTIAL_MIB * MIB / BLOCK) as u64) * BLOCK as u64,
-            )?;
-        }
-        Ok(file.sync_all()?)
-    })?;
-    recorder.time("append-fsync", volume, || {
-        let mut file = File::options().append(true).create_new(true).open(volume.path("log"))?;
-        Ok((0..1000).try_for_each(|_| file.write_all(&data).and_then(|()| file.sync_all()))?)
-    })?;
-    recorder.time("atomic-replace", volume, || {
-        let (directory, temporary) = (File::open(volume.path(""))?, volume.path("settings.new"));
-        for _ in 0..500 {
-            let mut file = File::create_new(&temporary)?;
-            file.write_all(&data[..2000])?;
-            file.sync_all()?;
-            fs::rename(&temporary, volume.path("settings"))?;
-            directory.sync_all()?;
-        }
-        Ok(())
+fn random_overwrite(job: &mut Job) -> Result<()> {
+    let file = File::options().write(true).open(job.root.join("large"))?;
+    let mut random = Random::default();
+    for _ in 0..10_000 {
+        let block = random.below((SEQUENTIAL_MIB * MIB / BLOCK) as u64);
+        file.write_all_at(&job.data[..BLOCK], block * BLOCK as u64)?;
+    }
+    Ok(file.sync_all()?)
+}
+
+fn append_fsync(job: &mut Job) -> Result<()> {
+    let mut file = File::options().append(true).create_new(true).open(job.root.join("log"))?;
+    let data = &job.data[..BLOCK];
+    Ok((0..1000).try_for_each(|_| file.write_all(data).and_then(|()| file.sync_all()))?)
+}
+
+fn atomic_replace(job: &mut Job) -> Result<()> {
+    let (directory, temporary) = (File::open(&job.root)?, job.root.join("settings.new"));
+    for _ in 0..500 {
+        let mut file = File::create_new(&temporary)?;
+        file.write_all(&job.data[..2000])?;
+        file.sync_all()?;
+        fs::rename(&temporary, job.root.join("settings"))?;
+        directory.sync_all()?;
+    }
+    Ok(())
+}
+
+struct Workload {
+    name: &'static str,
+    /// Whether it starts after a remount.
+    is_cold: bool,
+    run: fn(&mut Job) -> Result<()>,
+}
+
+const fn warm(name: &'static str, run: fn(&mut Job) -> Result<()>) -> Workload {
+    Workload { name, is_cold: false, run }
+}
+
+const fn cold(name: &'static str, run: fn(&mut Job) -> Result<()>) -> Workload {
+    Workload { name, is_cold: true, run }
+}
+
+/// In a chain, each workload uses what the one before has left.
+const CHAINS: [&[Workload]; 5] = [
+    &[
+        warm(ONE_THREAD, small_create),
+        cold("small-read-cold", small_read),
+        warm("small-delete", small_delete),
+        // The same start as the single thread had.
+        cold(TWO_THREADS, two_thread_create),
+    ],
+    &[warm("bigdir-create", bigdir_create), cold("bigdir-stat-cold", bigdir_stat)],
+    &[
+        warm("seq-write", sequential_write),
+        cold("seq-read-cold", sequential_read),
+        warm("random-overwrite", random_overwrite),
+    ],
+    &[warm("append-fsync", append_fsync)],
+    &[warm("atomic-replace", atomic_replace)],
+];
+
+pub fn names() -> impl Iterator<Item = &'static str> {
+    CHAINS.into_iter().flatten().map(|workload| workload.name)
+}
+
+/// The `wanted` workloads and those that they build on, in order. Wanting none gives all.
+fn select(wanted: &[impl AsRef<str>]) -> impl Iterator<Item = &'static Workload> + '_ {
+    let is_wanted = |workload: &Workload| {
+        wanted.is_empty() || wanted.iter().any(|name| name.as_ref() == workload.name)
+    };
+    CHAINS.into_iter().flat_map(move |chain| {
+        &chain[..chain.iter().rposition(is_wanted).map_or(0, |last| last + 1)]
     })
 }
 
-/// Runs the eleven workloads. Some use what the one before has left.
-pub fn all(volume: &mut Volume, recorder: &mut Recorder<'_>) -> Result<()> {
-    small_files(volume, recorder)?;
-    big_directory(volume, recorder)?;
-    sequential(volume, recorder)?;
-    synced_writes(volume, recorder)
+/// Runs the `wanted` workloads, or all eleven if none is named.
+pub fn run(
+    wanted: &[impl AsRef<str>],
+    volume: &mut Volume,
+    recorder: &mut Recorder<'_>,
+) -> Result<()> {
+    let mut job = Job { root: volume.path("work"), data: payload(MIB), buffer: vec![1; MIB] };
+    fs::create_dir(&job.root)?;
+    for workload in select(wanted) {
+        if workload.is_cold {
+            volume.remount()?;
+        }
+        recorder.time(workload.name, volume, || (workload.run)(&mut job))?;
+    }
+    Ok(())
 }
 
 /// Fills the volume to 80% with preallocated files of 16 KiB to 8 MiB, replaces a third of them
@@ -189,5 +249,16 @@ pub fn aged(volume: &mut Volume, recorder: &mut Recorder<'_>) -> Result<()> {
         }
     }
     volume.remount()?;
-    sequential(volume, recorder)
+    run(&["seq-read-cold"], volume, recorder)
+}
+
+#[test]
+fn a_workload_brings_those_that_it_builds_on() {
+    let selected =
+        |wanted: &[&str]| select(wanted).map(|workload| workload.name).collect::<Vec<_>>();
+    assert_eq!(selected(&[]).len(), 11);
+    assert_eq!(
+        selected(&["append-fsync", "seq-read-cold"]),
+        ["seq-write", "seq-read-cold", "append-fsync"]
+    );
 }
