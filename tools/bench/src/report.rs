@@ -54,7 +54,7 @@ fn medians(table: &Table) -> String {
     let has = |subject: &str| table.subjects.iter().any(|own| own == subject);
     let others: Vec<&str> =
         [BASELINE, RAW].into_iter().filter(|other| has(OURS) && has(other)).collect();
-    let has_best = has(OURS) && table.subjects.len() > 2;
+    let has_best = has(OURS) && table.subjects.len() > others.len() + 1;
     let mut columns = table.subjects.clone();
     columns.extend(others.iter().map(|other| format!("Against {other}")));
     columns.extend(has_best.then(|| "Against the best peer".into()));
@@ -137,4 +137,14 @@ pub fn json(results: &Results) -> Value {
         )
     };
     results.tables.iter().map(table).collect()
+}
+
+#[test]
+fn a_lone_peer_gets_a_ratio() {
+    use crate::results::{Recorder, SECONDS};
+    let mut results = Results::default();
+    for (subject, seconds) in [(OURS, 1.0), ("xfs", 2.0)] {
+        Recorder::new(&mut results, "core", subject).record("work", SECONDS, seconds, None);
+    }
+    assert!(tables(&results).contains("| work (s) | 1.00 | 2.00 | 2.00× |"));
 }
