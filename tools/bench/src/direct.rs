@@ -33,7 +33,7 @@ fn fio(jobs: &[(&Job, &Path)]) -> Result<Vec<f64>> {
     let mut command = Command::new("fio");
     command.args(["--output-format=json", "--thread", "--gtod_reduce=1", "--stonewall"]);
     command.args(["--direct=1", "--ioengine=libaio", "--iodepth=8", "--size=512M"]);
-    // Emptying the cache and mapping the blocks are no part of direct I/O.
+    // Emptying the cache, and fio's record of the blocks it has visited, are no part of direct I/O.
     command.args(["--invalidate=0", "--norandommap"]);
     for (job, target) in jobs {
         command.args([

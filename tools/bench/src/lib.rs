@@ -76,11 +76,16 @@ struct Options {
 type Work<'a> = &'a dyn Fn(Filesystem, &mut Recorder<'_>) -> Result<()>;
 
 /// Has every filesystem do `work` once in each round.
-fn in_turn(suite: &str, options: &Options, results: &mut Results, work: Work<'_>) -> Result<()> {
+fn in_turn(suite: Suite, options: &Options, results: &mut Results, work: Work<'_>) -> Result<()> {
+    let needs_snapshots = matches!(suite, Suite::Snapshots | Suite::SnapshotCost);
+    let suite = &value_name(suite);
     for round in 0..options.rounds {
         // Each round starts with another filesystem, so that none is always first.
         let order = options.filesystems.iter().cycle().skip(round);
         for &filesystem in order.take(options.filesystems.len()) {
+            if needs_snapshots && !filesystem.has_snapshots() {
+                continue;
+            }
             let subject = value_name(filesystem);
             let what = format!("{suite}, round {}: {subject}", round + 1);
             eprintln!("{what}");
@@ -91,11 +96,12 @@ fn in_turn(suite: &str, options: &Options, results: &mut Results, work: Work<'_>
 }
 
 fn run(suite: Suite, options: &Options, results: &mut Results) -> Result<()> {
-    let (name, disk) = (value_name(suite), Disk::new(&options.disk));
+    let disk = Disk::new(&options.disk);
     let large = [Disk::new(&options.large_disks[0]), Disk::new(&options.large_disks[1])];
     let work: Work<'_> = match suite {
         Suite::Direct => {
-            return direct::run(&large[0], &options.filesystems, options.rounds, &name, results)
+            let name = value_name(suite);
+            return direct::run(&large[0], &options.filesystems, options.rounds, &name, results);
         }
         Suite::Core => &|filesystem, recorder| {
             workloads::run(&options.workloads, &mut disk.format(filesystem)?, recorder)
@@ -115,7 +121,7 @@ fn run(suite: Suite, options: &Options, results: &mut Results) -> Result<()> {
         Suite::Scale => &|filesystem, recorder| scale::all(&large[0], filesystem, recorder),
         Suite::Footprint => &|filesystem, recorder| footprint::all(&large, filesystem, recorder),
     };
-    in_turn(&name, options, results, work)
+    in_turn(suite, options, results, work)
 }
 
 fn value_name(value: impl ValueEnum) -> String {

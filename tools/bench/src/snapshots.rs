@@ -40,9 +40,6 @@ pub fn workloads_beside(
     recorder: &mut Recorder<'_>,
 ) -> Result<()> {
     const MOUNTS: u32 = 20;
-    if !filesystem.has_snapshots() {
-        return Ok(());
-    }
     let name = recorder.subject.clone();
     for count in [1, 1000] {
         let mut volume = disk.format(filesystem)?;
@@ -66,9 +63,6 @@ pub fn workloads_beside(
 
 /// The blocks that taking a snapshot of an idle volume writes.
 pub fn cost(disk: &Disk, filesystem: Filesystem, recorder: &mut Recorder<'_>) -> Result<()> {
-    if !filesystem.has_snapshots() {
-        return Ok(());
-    }
     for (directories, files) in [(1, 10), (1000, 1000)] {
         let mut volume = disk.format(filesystem)?;
         for index in 0..directories {
