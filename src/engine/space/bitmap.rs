@@ -59,7 +59,7 @@ impl Bitmap {
 
     /// The summary of an initialised group with `clear` clear bits. It rarely changes.
     pub const fn summary_of(clear: u64) -> u8 {
-        (1 + u64::BITS - clear.leading_zeros()) as u8
+        (1 + u64::BITS - clear.leading_zeros()) as u8 + (clear == GROUP_BITS) as u8
     }
 
     /// How many groups there are.

@@ -19,6 +19,8 @@ const LONG_RUN: u64 = 2048;
 const ROTORS: usize = LONG_RUN.ilog2() as usize + 1;
 /// A search for a long run settles for the best in this many groups.
 const SEARCHED_GROUPS: u32 = 8;
+/// The most clear bits that a summary can vouch for in a group that is partly used.
+const HALF_GROUP: u64 = GROUP_BITS.next_power_of_two() / 2;
 
 /// Why blocks that are clear in the bitmap cannot be chosen.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -156,7 +158,18 @@ impl<P: Platform> BlockAllocator<P> {
             }
         }
         let enough = most.min(self.longest_run);
-        let mut run = self.search(volume, enough, most)?;
+        // The emptier a group, the longer its runs tend to be. A large request starts with such
+        // groups, and no request settles for a short run before it has tried them.
+        let clear_bits = match enough {
+            LONG_RUN => [most.min(HALF_GROUP), GROUP_BITS, enough],
+            _ => [enough, HALF_GROUP, GROUP_BITS],
+        };
+        let mut run = 0..0;
+        for clear in clear_bits {
+            if length(&run) < enough {
+                run = core::cmp::max_by_key(self.search(volume, clear, most)?, run, length);
+            }
+        }
         if run.is_empty() {
             run = self.search(volume, 1, most)?;
         }
