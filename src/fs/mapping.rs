@@ -121,12 +121,13 @@ impl Inode {
 
     fn map_for_direct_write(&self, bytes: &Range<u64>, may_wait: bool) -> Result<Extent> {
         let blocks = blocks_touching(bytes);
-        if !may_wait {
-            let mapping = self.mapping_of(blocks.clone())?;
-            let whole = mapping.range().end >= blocks.end;
-            if !whole || mapping.shared || !matches!(mapping.target, Target::Written(_)) {
-                return Err(EAGAIN);
+        self.superblock().check_writable().or(Err(EIO))?;
+        match self.superblock().query(|engine| engine.place_overwrite(self.handle(), bytes))? {
+            Some(part) if may_wait || part.start + part.blocks >= blocks.end => {
+                return Ok(placed(&part))
             }
+            _ if !may_wait => return Err(EAGAIN),
+            _ => {}
         }
         match self.place(blocks, Writer::Direct) {
             // The rest of a shared block must be copied, which the page cache does.

@@ -4,11 +4,11 @@
 
 use super::pending::Stage;
 use super::{check_range, Mapping, Target};
-use crate::engine::format::{Region, FILE_END};
+use crate::engine::format::{InodeRecord, Region, FILE_END};
 use crate::engine::inode::Body;
 use crate::engine::space::most_that_fits;
 use crate::engine::{
-    BlockNumber, FileBlock, Inode, Lock, Platform, Priority, Result, View, Volume,
+    BlockNumber, FileBlock, FileKind, Inode, Lock, Platform, Priority, Result, View, Volume,
 };
 use core::ops::Range;
 
@@ -109,11 +109,42 @@ impl<P: Platform> Volume<P> {
             Writer::Cache => self.journal.check_writable()?,
             Writer::Direct => self.prepare_file(inode)?,
         }
-        let Some(plan) =
-            self.reclaiming(|| self.plan(&mut inode.body.write(), range.clone(), writer))?
-        else {
+        let plan = self.reclaiming(|| self.plan(&mut inode.body.write(), range.clone(), writer))?;
+        plan.map(|plan| self.make_safe(plan)).transpose()
+    }
+
+    /// Places the start of a direct write of `bytes`, if that changes nothing but data.
+    ///
+    /// Unlike [`Volume::place`], this does not keep others from using the inode meanwhile.
+    pub fn place_overwrite(
+        &self,
+        inode: &Inode<P>,
+        bytes: &Range<u64>,
+    ) -> Result<Option<Placement>> {
+        let range = FileBlock::containing(bytes.start)..FileBlock::at_or_after(bytes.end);
+        check_range(&range)?;
+        self.journal.check_writable()?;
+        let body = inode.body.read();
+        let is_settled = inode.view == View::Live
+            && body.record.is(FileKind::Regular)
+            && !body.record.has(InodeRecord::TRUNCATING)
+            && bytes.end <= body.record.size;
+        if !is_settled {
+            return Ok(None);
+        }
+        let (mapping, extent) = self.map_locked(View::Live, &body, range)?;
+        drop(body);
+        let Mapping { start, blocks, target, shared: false, pending: false } = mapping else {
             return Ok(None);
         };
+        let Target::Written(block) = target else { return Ok(None) };
+        let placement = Placement { start, blocks, block, kind: PlacementKind::Overwrite };
+        let was_cloned = extent.is_some_and(|extent| extent.cloned);
+        self.make_safe(Plan { placement, in_place: true, was_cloned }).map(Some)
+    }
+
+    /// Waits for what must be durable before the plan is used. May commit, so needs no lock held.
+    fn make_safe(&self, plan: Plan) -> Result<Placement> {
         if plan.was_cloned {
             self.await_commit(self.last_unshare.get())?;
         }
@@ -123,7 +154,7 @@ impl<P: Platform> Volume<P> {
                 blocks: plan.placement.blocks,
             })?;
         }
-        Ok(Some(plan.placement))
+        Ok(plan.placement)
     }
 
     fn plan(

@@ -171,6 +171,62 @@ fn small_files_fill_the_holes_that_a_large_one_passed() {
     assert!(allocate(&volume, "small", 50) < fence);
 }
 
+/// Fills the volume, then frees `hole` of every `stride` blocks in its first 18 groups, and `run`.
+fn riddled(hole: u64, stride: usize, run: std::ops::Range<u64>) -> Fixture {
+    let volume = Fixture::new(3072 * MIB);
+    let filler = volume.file("filler", b"");
+    let blocks = volume.usage().available_blocks - 500;
+    volume.preallocate(&filler, FileBlock(0)..FileBlock(blocks)).unwrap();
+    let holes = (0..18 * format::GROUP_BITS).step_by(stride).map(|start| start..start + hole);
+    for hole in holes.chain([run]) {
+        volume.punch(&filler, FileBlock(hole.start)..FileBlock(hole.end)).unwrap();
+    }
+    volume.remount()
+}
+
+#[test]
+fn a_file_is_not_split_while_an_emptier_group_has_room() {
+    let start = 20 * format::GROUP_BITS;
+    // Among groups that are a quarter free, a half-free one; among freer ones, an empty one.
+    for (hole, run) in [(256, 28_000), (768, 2 * format::GROUP_BITS)] {
+        for blocks in [1000, 20_000] {
+            let volume = riddled(hole, 1024, start..start + run);
+            let file = volume.file("f", b"");
+            volume.preallocate(&file, FileBlock(0)..FileBlock(blocks)).unwrap();
+            assert_eq!(volume.extents(&file), 1, "{blocks} blocks among holes of {hole}");
+        }
+    }
+}
+
+#[test]
+fn a_large_file_passes_holes_of_a_few_mib_for_one_that_holds_it() {
+    let start = 20 * format::GROUP_BITS;
+    let volume = riddled(2500, 10_000, start..start + 28_000);
+    let file = volume.file("f", b"");
+    volume.preallocate(&file, FileBlock(0)..FileBlock(20_000)).unwrap();
+    assert_eq!(volume.extents(&file), 1);
+}
+
+#[test]
+fn only_stored_blocks_that_nothing_shares_are_plain_overwrites() {
+    let volume = Fixture::new(64 * MIB);
+    let file = volume.file("f", &[1; 5 * BLOCK_SIZE - 1]);
+    volume.punch(&file, FileBlock(1)..FileBlock(3)).unwrap();
+    volume.preallocate(&file, FileBlock(2)..FileBlock(3)).unwrap();
+    let placed = |block| {
+        let bytes = FileBlock(block).offset()..FileBlock(block + 1).offset();
+        volume.place_overwrite(&file, &bytes).unwrap()
+    };
+    // Data, a hole, an unwritten block, data, and a block that would raise the size.
+    assert_eq!(
+        [0, 1, 2, 3, 4].map(|block| placed(block).is_some()),
+        [true, false, false, true, false]
+    );
+    assert_eq!(placed(3), volume.place(&file, FileBlock(3)..FileBlock(4), Writer::Direct).unwrap());
+    volume.create_snapshot(b"s", NOW).unwrap();
+    assert_eq!(placed(3), None);
+}
+
 #[test]
 fn allocating_on_a_nearly_full_volume_skips_full_groups() {
     let volume = Fixture::new(100 * 1024 * MIB);

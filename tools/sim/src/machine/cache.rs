@@ -294,7 +294,11 @@ impl Machine {
         self.write_back(file, blocks.clone(), Proof::Flush)?;
         let (inode, mut random) = (self.handle(file)?, self.fresh_bytes());
         while !blocks.is_empty() {
-            let answer = self.volume.place(&inode, file_blocks(&blocks), Writer::Direct);
+            let bytes = blocks.start * BLOCK_BYTES..blocks.end * BLOCK_BYTES;
+            let answer = match self.volume.place_overwrite(&inode, &bytes) {
+                Ok(None) => self.volume.place(&inode, file_blocks(&blocks), Writer::Direct),
+                answer => answer,
+            };
             let placement = self.expect(answer, None, Need::Space(0))?.context("no placement")?;
             let fits = (1..=blocks.end - blocks.start).contains(&placement.blocks);
             require(placement.start.0 == blocks.start && fits, "a placement is misplaced")?;
