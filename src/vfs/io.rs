@@ -137,7 +137,7 @@ impl<'a, F: Operations> Io<'a, F> {
     pub(crate) fn write_direct(&mut self, lock: WriteLock<'_, F>) -> Result<usize> {
         let result = match lock {
             WriteLock::Shared(lock) => self
-                .queue_if_simple(lock, Intent::DirectWrite { may_wait: !self.must_not_wait() })
+                .queue_if_simple(lock, Intent::DirectWrite { may_wait: false })
                 .and_then(|()| self.run_direct(lock, Table::<F>::WITHIN_FILE, 0)),
             WriteLock::Exclusive(lock) => {
                 self.run_direct(lock, Table::<F>::EXTENDING, c::IOMAP_DIO_FORCE_WAIT)

@@ -48,7 +48,7 @@ pub(crate) enum Intent {
     Writeback,
     /// To write directly. `ENOTBLK` sends the rest through the page cache.
     DirectWrite {
-        /// If not, fail with `EAGAIN` rather than wait for the device.
+        /// If not, fail with `EAGAIN` unless all of it is a plain overwrite.
         may_wait: bool,
     },
     /// To let swap overwrite the blocks at any time.

@@ -59,7 +59,10 @@ pub(super) unsafe fn try_queue<F: Operations>(
     if !(1..=c::BIO_MAX_VECS).contains(&vectors) {
         return Ok(false);
     }
-    let extent = F::map(inode, range.clone(), intent)?;
+    let extent = match F::map(inode, range.clone(), intent) {
+        Err(EAGAIN) => return Ok(false),
+        extent => extent?,
+    };
     let address = match extent.backing {
         Backing::Written(start)
             if extent.range.start <= range.start && range.end <= extent.range.end =>
