@@ -64,8 +64,11 @@ pub(crate) fn compare(
             if difference.tally(&stored, &header, &expected) {
                 correct(&header, &expected)?;
             }
-            let fullness = Bitmap::summary_of(bits.end - bits.start - used);
-            is_summary_right &= std::mem::replace(&mut summary.bytes[byte], fullness) == fullness;
+            let clear = bits.end - bits.start - used;
+            let found = std::mem::replace(&mut summary.bytes[byte], Bitmap::summary_of(clear));
+            // Marking a wholly clear group as such is optional.
+            is_summary_right &=
+                [clear, clear.min(GROUP_BITS - 1)].map(Bitmap::summary_of).contains(&found);
         }
         if !is_summary_right {
             difference.blocks += 1;

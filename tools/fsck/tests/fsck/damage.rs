@@ -4,7 +4,7 @@
 
 use crate::forge::{Forge, ItemAt};
 use crate::sample::{
-    changed, exercise, many, mend, picture, plain, with_snapshots, Disk, Mounted, NOW,
+    changed, exercise, fork, many, mend, picture, plain, with_snapshots, Disk, Mounted, NOW,
 };
 use crate::watch::Watch;
 use simplefs_engine::engine::format::ItemKind::{Entry, Extent, NameHash, Symlink, Xattr};
@@ -15,7 +15,7 @@ use simplefs_engine::engine::format::{
     ExtentValue, Header, ReferenceValue, RetainedValue, SnapshotValue, BODY,
 };
 use simplefs_engine::engine::{
-    Bitmap, BlockNumber, Change, Epoch, FileKind, InodeNumber, Superblock,
+    Bitmap, BlockNumber, Change, Epoch, FileBlock, FileKind, InodeNumber, Superblock,
 };
 use simplefs_fsck::{check, repair, run, Failure, Options, Repairs};
 use simplefs_host::Contents;
@@ -348,6 +348,24 @@ fn routine_repairs_need_no_consent_and_others_change_nothing_without_it() {
     let before = disk.contents();
     assert!(!run(disk.clone(), options).unwrap().is_repaired);
     assert!(disk.contents() == before);
+}
+
+#[test]
+fn the_mark_of_a_wholly_clear_group_is_optional_but_must_be_true() {
+    let mounted = Mounted::format(90_000, 256);
+    mounted.0.preallocate(&mounted.file("/f", 0), FileBlock(0)..FileBlock(75_000)).unwrap();
+    mounted.remove("/f");
+    let disk = mounted.unmount();
+    let is_sound_with = |group, summary| {
+        let disk = fork(&disk);
+        let forge = Forge::new(&disk);
+        let (at, offset) = Bitmap::of_blocks(&forge.geometry).summary_place(group);
+        forge.bytes(at, |block| block[offset] = summary);
+        check(disk).unwrap().is_clean()
+    };
+    assert_eq!([15, 16, 17].map(|summary| is_sound_with(1, summary)), [false, true, true]);
+    // The last group is a short one.
+    assert_eq!([16, 17].map(|summary| is_sound_with(2, summary)), [true, false]);
 }
 
 #[test]
