@@ -120,16 +120,13 @@ impl Inode {
     }
 
     fn map_for_direct_write(&self, bytes: &Range<u64>, may_wait: bool) -> Result<Extent> {
-        let blocks = blocks_touching(bytes);
         self.superblock().check_writable().or(Err(EIO))?;
         match self.superblock().query(|engine| engine.place_overwrite(self.handle(), bytes))? {
-            Some(part) if may_wait || part.start + part.blocks >= blocks.end => {
-                return Ok(placed(&part))
-            }
-            _ if !may_wait => return Err(EAGAIN),
-            _ => {}
+            Some(placement) => return Ok(placed(&placement)),
+            None if !may_wait => return Err(EAGAIN),
+            None => {}
         }
-        match self.place(blocks, Writer::Direct) {
+        match self.place(blocks_touching(bytes), Writer::Direct) {
             // The rest of a shared block must be copied, which the page cache does.
             Ok(Some(Placement { kind: PlacementKind::Replacement, .. })) if !is_aligned(bytes) => {
                 Err(ENOTBLK)

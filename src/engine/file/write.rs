@@ -113,7 +113,7 @@ impl<P: Platform> Volume<P> {
         plan.map(|plan| self.make_safe(plan)).transpose()
     }
 
-    /// Places the start of a direct write of `bytes`, if that changes nothing but data.
+    /// Places a direct write of `bytes`, if it is one run of blocks and changes nothing but data.
     ///
     /// Unlike [`Volume::place`], this does not keep others from using the inode meanwhile.
     pub fn place_overwrite(
@@ -132,12 +132,14 @@ impl<P: Platform> Volume<P> {
         if !is_settled {
             return Ok(None);
         }
-        let (mapping, extent) = self.map_locked(View::Live, &body, range)?;
+        let (mapping, extent) = self.map_locked(View::Live, &body, range.clone())?;
         drop(body);
-        let Mapping { start, blocks, target, shared: false, pending: false } = mapping else {
+        let Mapping { start, blocks, target: Target::Written(block), .. } = mapping else {
             return Ok(None);
         };
-        let Target::Written(block) = target else { return Ok(None) };
+        if mapping.shared || mapping.pending || mapping.range() != range {
+            return Ok(None);
+        }
         let placement = Placement { start, blocks, block, kind: PlacementKind::Overwrite };
         let was_cloned = extent.is_some_and(|extent| extent.cloned);
         self.make_safe(Plan { placement, in_place: true, was_cloned }).map(Some)

@@ -223,6 +223,7 @@ fn only_stored_blocks_that_nothing_shares_are_plain_overwrites() {
         [true, false, false, true, false]
     );
     assert_eq!(placed(3), volume.place(&file, FileBlock(3)..FileBlock(4), Writer::Direct).unwrap());
+    assert_eq!(volume.place_overwrite(&file, &(0..2 * BLOCK_BYTES)), Ok(None));
     volume.create_snapshot(b"s", NOW).unwrap();
     assert_eq!(placed(3), None);
 }
