@@ -128,9 +128,11 @@ fn sequential_write(job: &mut Job) -> Result<()> {
 
 fn sequential_read(job: &mut Job) -> Result<()> {
     let mut file = File::open(job.root.join("large"))?;
-    (0..SEQUENTIAL_MIB).try_for_each(|_| file.read_exact(&mut job.buffer))?;
-    // One block is enough to show a wrong read, and the clock is running.
-    ensure!(job.buffer[..BLOCK] == job.data[..BLOCK], "the large file has changed");
+    Ok((0..SEQUENTIAL_MIB).try_for_each(|_| file.read_exact(&mut job.buffer))?)
+}
+
+fn check_last_read(job: &Job) -> Result<()> {
+    ensure!(job.buffer == job.data, "the large file has changed");
     Ok(())
 }
 
@@ -167,14 +169,16 @@ struct Workload {
     /// Whether it starts after a remount.
     is_cold: bool,
     run: fn(&mut Job) -> Result<()>,
+    /// Runs after the clock has stopped.
+    check: fn(&Job) -> Result<()>,
 }
 
 const fn warm(name: &'static str, run: fn(&mut Job) -> Result<()>) -> Workload {
-    Workload { name, is_cold: false, run }
+    Workload { name, is_cold: false, run, check: |_| Ok(()) }
 }
 
 const fn cold(name: &'static str, run: fn(&mut Job) -> Result<()>) -> Workload {
-    Workload { name, is_cold: true, run }
+    Workload { is_cold: true, ..warm(name, run) }
 }
 
 /// In a chain, each workload uses what the one before has left.
@@ -189,7 +193,7 @@ const CHAINS: [&[Workload]; 5] = [
     &[warm("bigdir-create", bigdir_create), cold("bigdir-stat-cold", bigdir_stat)],
     &[
         warm("seq-write", sequential_write),
-        cold("seq-read-cold", sequential_read),
+        Workload { check: check_last_read, ..cold("seq-read-cold", sequential_read) },
         warm("random-overwrite", random_overwrite),
     ],
     &[warm("append-fsync", append_fsync)],
@@ -223,6 +227,7 @@ pub fn run(
             volume.remount()?;
         }
         recorder.time(workload.name, volume, || (workload.run)(&mut job))?;
+        (workload.check)(&job)?;
     }
     Ok(())
 }
