@@ -82,6 +82,11 @@ impl FileBlock {
         Self(offset.div_ceil(BLOCK_BYTES))
     }
 
+    /// The blocks that hold any of `bytes`.
+    pub const fn touching(bytes: &ops::Range<u64>) -> ops::Range<Self> {
+        Self::containing(bytes.start)..Self::at_or_after(bytes.end)
+    }
+
     /// The offset of the block's first byte.
     pub const fn offset(self) -> u64 {
         self.0.saturating_mul(BLOCK_BYTES)

@@ -2,8 +2,9 @@
 
 //! Reading, writing and syncing open files.
 
-use super::mapping::{blocks_touching, is_aligned};
+use super::mapping::is_aligned;
 use super::{ioctl, resize, CacheLock, Exclusive, Inode, Mount};
+use crate::engine::FileBlock;
 use crate::vfs::{self, errno, Allocation, File, Remap, Shared, WriteLock};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
@@ -33,7 +34,7 @@ fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
     inode.wait_for_direct_io();
     let inode = inode.lock_cache();
     // Once the range is clean, and nobody can dirty it, what is still reserved has no data.
-    let blocks = blocks_touching(bytes);
+    let blocks = FileBlock::touching(bytes);
     if inode.write_and_wait(blocks.start.offset()..blocks.end.offset()).is_ok() {
         // What cannot be given back now is when the inode leaves the cache.
         let _ = inode.superblock().volume().engine.abandon(inode.handle(), blocks);

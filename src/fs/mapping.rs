@@ -11,11 +11,6 @@ use crate::vfs::{self, Backing, Extent, Intent};
 use core::ops::Range;
 use kernel::prelude::*;
 
-/// The blocks that `bytes` touches.
-pub(super) fn blocks_touching(bytes: &Range<u64>) -> Range<FileBlock> {
-    FileBlock::containing(bytes.start)..FileBlock::at_or_after(bytes.end)
-}
-
 pub(super) fn is_aligned(bytes: &Range<u64>) -> bool {
     (bytes.start | bytes.end) % BLOCK_BYTES == 0
 }
@@ -126,7 +121,7 @@ impl Inode {
             None if !may_wait => return Err(EAGAIN),
             None => {}
         }
-        match self.place(blocks_touching(bytes), Writer::Direct) {
+        match self.place(FileBlock::touching(bytes), Writer::Direct) {
             // The rest of a shared block must be copied, which the page cache does.
             Ok(Some(Placement { kind: PlacementKind::Replacement, .. })) if !is_aligned(bytes) => {
                 Err(ENOTBLK)
@@ -147,7 +142,7 @@ impl Inode {
         let mut report = self.map_for_report(blocks)?;
         if matches!(report.backing, Backing::Written(_)) && !report.shared {
             // The journal must know that these blocks will be overwritten.
-            let placement = self.place(blocks_touching(&report.range), Writer::Direct)?;
+            let placement = self.place(FileBlock::touching(&report.range), Writer::Direct)?;
             report = placement.as_ref().map(placed).ok_or(EIO)?;
         }
         Ok(report)
@@ -172,7 +167,7 @@ impl Inode {
 
 impl vfs::DataOperations for Mount {
     fn map(inode: &Inode, bytes: Range<u64>, intent: Intent) -> Result<Extent> {
-        let blocks = blocks_touching(&bytes);
+        let blocks = FileBlock::touching(&bytes);
         match intent {
             Intent::Read => Ok(stored(&inode.mapping_of(blocks)?)),
             Intent::Report => inode.map_for_report(blocks),

@@ -2,7 +2,7 @@
 
 //! Changing which blocks a file has: truncation, `fallocate` and cloning.
 
-use super::{inode::set_times, mapping::blocks_touching, CacheLock, Exclusive, Mount};
+use super::{inode::set_times, CacheLock, Exclusive, Mount};
 use crate::engine::{Change, FileBlock, Target, BLOCK_BYTES};
 use crate::vfs::{Allocation, Remap};
 use core::{ops::Range, sync::atomic::Ordering};
@@ -44,7 +44,7 @@ fn prepare_to_grow(inode: &Exclusive<'_>) -> Result {
     let tail = tail(inode.size());
     if !tail.is_empty() {
         zero(inode, tail.clone())?;
-        if let Target::Written(_) = inode.mapping_of(blocks_touching(&tail))?.target {
+        if let Target::Written(_) = inode.mapping_of(FileBlock::touching(&tail))?.target {
             inode.write_and_wait(tail)?;
         }
     }
@@ -124,7 +124,8 @@ pub(super) fn allocate(inode: &CacheLock<'_>, request: &Allocation) -> Result {
         erase(inode, range, request.allocate)?;
     }
     if request.allocate {
-        superblock.change(|engine| engine.preallocate(inode.handle(), blocks_touching(range)))?;
+        superblock
+            .change(|engine| engine.preallocate(inode.handle(), FileBlock::touching(range)))?;
     }
     if extend {
         prepare_to_grow(inode)?;
@@ -135,7 +136,7 @@ pub(super) fn allocate(inode: &CacheLock<'_>, request: &Allocation) -> Result {
 
 pub(super) fn remap(request: &Remap<'_, Mount>) -> Result {
     let Remap { source, destination, .. } = *request;
-    let (from, to) = (FileBlock::containing(request.from), blocks_touching(&request.to));
+    let (from, to) = (FileBlock::containing(request.from), FileBlock::touching(&request.to));
     let superblock = destination.superblock();
     superblock.check_writable()?;
     if request.to.start > destination.size() {

@@ -42,7 +42,7 @@ impl FileData {
     pub fn block_ranges(&self) -> Vec<Range<FileBlock>> {
         let mut ranges: Vec<Range<FileBlock>> = Vec::new();
         for Run { bytes, .. } in &self.runs {
-            let range = FileBlock::containing(bytes.start)..FileBlock::at_or_after(bytes.end);
+            let range = FileBlock::touching(bytes);
             match ranges.last_mut() {
                 Some(last) if last.end >= range.start => last.end = range.end,
                 _ => ranges.push(range),

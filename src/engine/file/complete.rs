@@ -36,7 +36,7 @@ impl<P: Platform> Volume<P> {
         if bytes.is_empty() {
             return Ok(());
         }
-        let blocks = FileBlock::containing(bytes.start)..FileBlock::at_or_after(bytes.end);
+        let blocks = FileBlock::touching(&bytes);
         check_range(&blocks)?;
         let mut next = blocks.start;
         while next < blocks.end {

@@ -121,7 +121,7 @@ impl<P: Platform> Volume<P> {
         inode: &Inode<P>,
         bytes: &Range<u64>,
     ) -> Result<Option<Placement>> {
-        let range = FileBlock::containing(bytes.start)..FileBlock::at_or_after(bytes.end);
+        let range = FileBlock::touching(bytes);
         check_range(&range)?;
         self.journal.check_writable()?;
         let body = inode.body.read();

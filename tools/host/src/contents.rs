@@ -132,7 +132,7 @@ impl<D: Device> Contents<Host<D>> for Volume<Host<D>> {
             return Err(Error::FileTooBig);
         }
         let file = OpenFile { volume: self, inode };
-        let touched = FileBlock::containing(bytes.start)..FileBlock::at_or_after(bytes.end);
+        let touched = FileBlock::touching(&bytes);
         let covered = FileBlock::at_or_after(bytes.start)..FileBlock::containing(bytes.end);
         if !matches!(how, Allocate::Reserve { .. }) {
             let head_end = covered.start.offset().min(bytes.end);
@@ -174,7 +174,7 @@ impl<D: Device> Contents<Host<D>> for Volume<Host<D>> {
             return Err(Error::Invalid);
         }
         file.prepare_to_reach(to)?;
-        let blocks = FileBlock::containing(to)..FileBlock::at_or_after(end);
+        let blocks = FileBlock::touching(&(to..end));
         self.clone_range(source, FileBlock::containing(bytes.start), destination, blocks, end)
     }
 
@@ -182,7 +182,7 @@ impl<D: Device> Contents<Host<D>> for Volume<Host<D>> {
         let size = file.attributes().size;
         let mut position = offset;
         while position < size {
-            let rest = FileBlock::containing(position)..FileBlock::at_or_after(size);
+            let rest = FileBlock::touching(&(position..size));
             let mapping = self.map(file, rest)?;
             let end = (mapping.start + mapping.blocks).offset().min(size);
             if matches!(mapping.target, Target::Written(_)) {
