@@ -1,7 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash disable=SC2034
 # Power cuts, failing disks, damage and stress, for the short runs here and the long ones in
-# scripts/torture. Source it before lib.sh or ktap.sh. tools/replay says what the workload does.
+# scripts/torture. Source it before lib.sh or ktap.sh. tools/testing/replay says what the workload does.
 
 FAULTS=$(readlink -m "$(dirname "${BASH_SOURCE[0]}")/../../build/test/faults")
 

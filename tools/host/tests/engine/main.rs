@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Directed tests of the engine: limits, I/O counts and parallel use. `tools/sim` has the random ones.
+//! Directed tests of the engine: limits, I/O counts and parallel use. `tools/testing/sim` has the random ones.
 
 mod directories;
 mod files;
