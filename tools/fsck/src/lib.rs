@@ -4,8 +4,8 @@
 //!
 //! - `open` and `disk` get at the blocks, however damaged they are.
 //! - `check` finds out whether anything is wrong, in one pass and little memory.
-//! - `mend` finds out exactly what is wrong with a damaged view, and what to make of it.
-//! - `repair` and `rollback` write.
+//! - `plan` finds out exactly what is wrong with a damaged view, and what to make of it.
+//! - `rebuild` and `rollback` write.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -13,10 +13,10 @@
 mod check;
 mod cli;
 mod disk;
-mod mend;
 mod open;
+mod plan;
 mod progress;
-mod repair;
+mod rebuild;
 mod report;
 mod rollback;
 mod runs;
@@ -92,7 +92,7 @@ fn run_on(device: &AnyDevice, options: Options) -> Result<Report, Failure> {
     if rollback::unfinished(disk)?.is_some() {
         report.add(Problem::routine("a snapshot rollback was interrupted", "finish it"));
         if may_repair(&report) {
-            let disk = repair::begin(device, opened)?;
+            let disk = rebuild::begin(device, opened)?;
             rollback::finish(device, disk, options.progress, &mut report)?;
             (report.is_repaired, report.is_thorough) = (true, true);
         }
@@ -116,10 +116,10 @@ fn run_on(device: &AnyDevice, options: Options) -> Result<Report, Failure> {
         Some(_) if !report.is_clean() => {
             // Opening for repair may replace the journal, and with it the volume's cache.
             let findings = findings.filter(|_| opened.journal_damage.is_none());
-            let disk = repair::begin(device, opened)?;
+            let disk = rebuild::begin(device, opened)?;
             let findings =
                 findings.map_or_else(|| Findings::gather(&disk, options.progress), Ok)?;
-            repair::run(&disk, findings, options.progress, &mut report)?;
+            rebuild::run(&disk, findings, options.progress, &mut report)?;
             leave_clean(&disk, true)?;
             (report.is_repaired, report.usage) = (true, Some(disk.volume.usage()));
         }

@@ -5,7 +5,7 @@
 use crate::check::Findings;
 use crate::disk::{AnyDevice, Disk};
 use crate::open::Opened;
-use crate::{repair, Failure, Progress, Report};
+use crate::{rebuild, Failure, Progress, Report};
 use simplefs_engine::engine::format::{BlockKind, Header, State};
 use simplefs_engine::engine::{Epoch, Error, Region, Result, Snapshot};
 
@@ -63,7 +63,7 @@ pub(crate) fn finish(
     match disk.volume.restore_snapshot() {
         Err(Error::Corrupt { .. } | Error::Invalid) => {
             // The failure has stopped the journal.
-            disk = repair::begin(device, Opened::with(device, disk.volume.superblock())?)?;
+            disk = rebuild::begin(device, Opened::with(device, disk.volume.superblock())?)?;
         }
         other => other?,
     }
@@ -75,7 +75,7 @@ pub(crate) fn finish(
         findings.describe(&disk, &mut found)?;
     }
     found.problems.into_iter().filter(|own| !own.is_routine).for_each(|own| report.add(own));
-    repair::run(&disk, findings, progress, report)?;
+    rebuild::run(&disk, findings, progress, report)?;
     disk.volume.end_rollback()?;
     crate::leave_clean(&disk, true)?;
     report.usage = Some(disk.volume.usage());
@@ -93,7 +93,7 @@ fn restore_what_is_left(disk: &Disk, findings: &Findings) -> Result<bool> {
             let kind = if in_store { BlockKind::Inodes } else { BlockKind::Node };
             let block = disk.read(copy.address, kind)?;
             let header = Header { kind: kind as u32, address: home, ..block.header };
-            repair::put(disk, &header, &block.bytes)?;
+            rebuild::put(disk, &header, &block.bytes)?;
             has_written = true;
         }
     }

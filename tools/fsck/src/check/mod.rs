@@ -13,7 +13,7 @@ pub(crate) mod versions;
 pub(crate) mod walk;
 
 use crate::disk::{Disk, Stored};
-use crate::mend::Plan;
+use crate::plan::Plan;
 use crate::{Problem, Progress, Report};
 use bitmaps::Difference;
 use claims::Claims;

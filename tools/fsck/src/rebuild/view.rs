@@ -11,7 +11,7 @@ use crate::check::summary::Flaw;
 use crate::check::versions::{CopiedBlock, Moment, Version};
 use crate::check::Findings;
 use crate::disk::{Slot, Stored};
-use crate::mend::{Plan, Salvaged};
+use crate::plan::{Plan, Salvaged};
 use crate::Problem;
 use simplefs_engine::engine::format::{BlockKind, Extent, Header, InodeRecord};
 use simplefs_engine::engine::{
