@@ -3,10 +3,11 @@
 //! Reflinks: making one file map the blocks of another.
 
 use super::{check_range, Target};
+use crate::engine::base::{Error, FileBlock, Platform, Result};
 use crate::engine::format::Extent;
-use crate::engine::{
-    Change, Cost, Error, FileBlock, Inode, Platform, Priority, Result, Transaction, Volume,
-};
+use crate::engine::inode::{Change, Inode};
+use crate::engine::transaction::{Cost, Priority};
+use crate::engine::volume::{Update, Volume};
 use core::ops::Range;
 
 /// An extent is split and added, and two records of the ledger are split or added.
@@ -40,7 +41,7 @@ impl<P: Platform> Volume<P> {
             if !matches!(mapping.target, Target::Written(_)) {
                 return self.punch_step(destination, part);
             }
-            self.transact(CLONE, |transaction| {
+            self.update(CLONE, |transaction| {
                 let shared = transaction.mark_cloned(source, mapping.range())?;
                 transaction.depend_on_data(None)?;
                 transaction.remap(destination, |transaction, body| {
@@ -59,7 +60,7 @@ impl<P: Platform> Volume<P> {
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
+impl<P: Platform> Update<'_, P> {
     /// Marks the extent that holds `range` as cloned, and returns that part of it.
     fn mark_cloned(&mut self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<Extent> {
         self.remap(inode, |transaction, body| {

@@ -3,17 +3,11 @@
 //! Making data part of a file once it is on the device.
 
 use super::check_range;
-use super::pending::Stage;
+use crate::engine::base::{FileBlock, Platform, Result, Span, BLOCK_BYTES};
 use crate::engine::format::{Extent, Proof, Region, MAX_EXTENT_BLOCKS};
-use crate::engine::inode::Body;
-use crate::engine::range_map::Span;
-use crate::engine::{
-    Cost, FileBlock, Inode, Platform, Priority, Result, Transaction, Volume, BLOCK_BYTES,
-};
+use crate::engine::inode::{Body, Inode, Stage, COMPLETION};
+use crate::engine::volume::{Update, Volume};
 use core::ops::Range;
-
-/// One step: an extent is split and added, and a record of the ledger is split or added.
-pub(super) const COMPLETION: Cost = Cost::new(Priority::Prepaid, 2, 1, 1);
 
 /// What one step dealt with.
 struct Step {
@@ -40,7 +34,7 @@ impl<P: Platform> Volume<P> {
         check_range(&blocks)?;
         let mut next = blocks.start;
         while next < blocks.end {
-            next = self.transact(COMPLETION, |transaction| {
+            next = self.update(COMPLETION, |transaction| {
                 transaction.change(inode, |transaction, body| {
                     let old_size = body.record.size;
                     // The end of the old last block may have been written separately, unproved.
@@ -70,7 +64,7 @@ impl<P: Platform> Volume<P> {
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
+impl<P: Platform> Update<'_, P> {
     /// Completes the start of `range`, paying with the file's spare if the volume is full.
     fn complete_step(&mut self, body: &mut Body<P>, range: Range<FileBlock>) -> Result<Step> {
         let spare = core::mem::take(&mut body.pending.spare);
@@ -89,14 +83,13 @@ impl<P: Platform> Transaction<'_, P> {
         let write = body.pending.at(range.clone());
         let mapped = match write.map(|span| span.value) {
             Some(Stage::Placed(block)) => {
-                let blocks = blocks.min(volume.group_room(block)).min(MAX_EXTENT_BLOCKS);
-                let (region, birth) =
-                    (Region { start: block, blocks }, volume.counters.epoch.epoch());
+                let blocks = blocks.min(volume.allocator.group_room(block)).min(MAX_EXTENT_BLOCKS);
+                let (region, birth) = (Region { start: block, blocks }, volume.store.epoch());
                 let new = self.remap_step(
                     body,
                     &Extent { start, region, birth, unwritten: false, cloned: false },
                 )?;
-                self.allocate_claimed(new.region)?;
+                volume.allocator.allocate_claimed(self, new.region)?;
                 new
             }
             // A later write has reserved these blocks. This one went in place, or was completed.

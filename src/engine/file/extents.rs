@@ -2,10 +2,12 @@
 
 //! The extents in a file's tree. Each change here is bounded, so it fits in a transaction.
 
+use crate::engine::base::{BlockNumber, FileBlock, Platform, Result};
 use crate::engine::format::{Extent, ItemKind, FILE_END};
 use crate::engine::inode::Body;
 use crate::engine::space::Goal;
-use crate::engine::{BlockNumber, FileBlock, Platform, Reader, Result, Transaction};
+use crate::engine::transaction::Reader;
+use crate::engine::volume::Update;
 use core::ops::Range;
 
 impl<P: Platform> Body<P> {
@@ -40,7 +42,7 @@ impl<P: Platform> Body<P> {
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
+impl<P: Platform> Update<'_, P> {
     /// Puts `new` in a hole, joined with its neighbours where they continue each other.
     pub(super) fn add_extent(&mut self, body: &mut Body<P>, new: Extent) -> Result {
         let (reader, mut before) = (self.reader(), None);
@@ -97,8 +99,18 @@ impl<P: Platform> Transaction<'_, P> {
         self.add_extent(body, Extent { unwritten, ..part })
     }
 
+    fn move_references(
+        &mut self,
+        blocks: u64,
+        gained: Option<BlockNumber>,
+        lost: Option<&Extent>,
+    ) -> Result<u64> {
+        let volume = self.volume;
+        volume.ledger.move_references(self, &volume.allocator, blocks, gained, lost)
+    }
+
     /// Unmaps the start of the first extent in `range`, and returns where to go on.
-    pub(in crate::engine) fn unmap_step(
+    pub(super) fn unmap_step(
         &mut self,
         body: &mut Body<P>,
         range: Range<FileBlock>,

@@ -13,17 +13,18 @@
 
 mod clone;
 mod complete;
+mod delete;
 mod extents;
-mod pending;
 mod resize;
 mod write;
 
-pub(super) use pending::PendingWrites;
 pub use write::{Placement, PlacementKind, Writer};
 
-use super::format::{Extent, InodeRecord, FILE_END};
-use super::inode::Body;
-use super::{BlockNumber, Error, FileBlock, FileKind, Inode, Lock, Platform, Result, View, Volume};
+use crate::engine::base::{BlockNumber, Error, FileBlock, Lock, Platform, Result};
+use crate::engine::format::{Extent, FileKind, InodeRecord, FILE_END};
+use crate::engine::inode::{Body, Inode};
+use crate::engine::transaction::View;
+use crate::engine::volume::Volume;
 use core::ops::Range;
 
 /// What part of a file maps to.
@@ -101,7 +102,7 @@ impl<P: Platform> Volume<P> {
             Some(extent) => extent,
         };
         let part = extent.within(hole.range());
-        let (shared, blocks) = self.sharing(&part)?;
+        let (shared, blocks) = self.ledger.sharing(self.reader(View::Live), &part)?;
         let first = part.region.start;
         let target =
             if extent.unwritten { Target::Unwritten(first) } else { Target::Written(first) };
@@ -112,7 +113,7 @@ impl<P: Platform> Volume<P> {
     ///
     /// A truncation that ran out of space must end first, or growing would show the old data.
     fn prepare_file(&self, inode: &Inode<P>) -> Result {
-        self.journal.check_writable()?;
+        self.journal().check_writable()?;
         let (is_regular, is_truncating) = {
             let record = &inode.body.read().record;
             (record.is(FileKind::Regular), record.has(InodeRecord::TRUNCATING))

@@ -3,13 +3,12 @@
 //! Truncating, preallocating, punching and zeroing, a transaction for each extent.
 
 use super::{check_range, Target};
-use crate::engine::format::{Extent, InodeRecord, FILE_END, GROUP_BITS};
-use crate::engine::inode::Body;
+use crate::engine::base::{Error, FileBlock, Lock, Platform, Result, BLOCK_BYTES};
+use crate::engine::format::{Extent, InodeRecord, FILE_END, GROUP_BITS, MAX_FILE_SIZE};
+use crate::engine::inode::{Body, Change, Inode};
 use crate::engine::space::most_that_fits;
-use crate::engine::{
-    Change, Cost, Error, FileBlock, Inode, Lock, Platform, Priority, Result, Transaction, View,
-    Volume, BLOCK_BYTES, MAX_FILE_SIZE,
-};
+use crate::engine::transaction::{Cost, Priority, View};
+use crate::engine::volume::{Update, Volume};
 use core::ops::Range;
 
 /// The inode may become an orphan, and a record of the ledger may be split or added.
@@ -17,8 +16,8 @@ const TRUNCATION: Cost = Cost::new(Priority::Removing, 2, 1, 1);
 /// An extent may be split, and a record of the ledger too.
 const PUNCH: Cost = Cost::new(Priority::Rearranging, 2, 1, 1);
 
-impl<P: Platform> Transaction<'_, P> {
-    /// Like [`Transaction::change`], for a change that outdates the file's mappings.
+impl<P: Platform> Update<'_, P> {
+    /// Like [`Update::change`], for a change that outdates the file's mappings.
     pub(super) fn remap<R>(
         &mut self,
         inode: &Inode<P>,
@@ -64,7 +63,7 @@ impl<P: Platform> Volume<P> {
     /// The first transaction makes the truncation happen. An orphan record covers the rest.
     pub fn set_size(&self, inode: &Inode<P>, size: u64, change: &Change) -> Result {
         self.prepare_size(inode, size)?;
-        let has_more = self.transact(TRUNCATION, |transaction| {
+        let has_more = self.update(TRUNCATION, |transaction| {
             transaction.remap(inode, |transaction, body| {
                 body.pending.cancel(self, FileBlock::at_or_after(size)..FILE_END, false)?;
                 transaction.resize(body, size, change)?;
@@ -80,17 +79,17 @@ impl<P: Platform> Volume<P> {
 
     /// Frees what an interrupted [`Volume::set_size`] left after the file's end.
     pub fn finish_truncate(&self, inode: &Inode<P>) -> Result {
-        let step = |transaction: &mut Transaction<'_, P>, body: &mut Body<P>| {
+        let step = |transaction: &mut Update<'_, P>, body: &mut Body<P>| {
             Ok(body.record.has(InodeRecord::TRUNCATING) && transaction.truncate_step(body)?)
         };
-        while self.transact(TRUNCATION, |transaction| transaction.remap(inode, step))? {}
+        while self.update(TRUNCATION, |transaction| transaction.remap(inode, step))? {}
         Ok(())
     }
 
     /// Raises a file's size to at least `size` together with `change`. Frees nothing.
     pub fn grow(&self, inode: &Inode<P>, size: u64, change: &Change) -> Result {
         self.prepare_size(inode, size)?;
-        self.transact(Cost::new(Priority::Rearranging, 0, 0, 1), |transaction| {
+        self.update(Cost::new(Priority::Rearranging, 0, 0, 1), |transaction| {
             transaction.change(inode, |transaction, body| {
                 transaction.resize(body, size.max(body.record.size), change)
             })
@@ -127,7 +126,7 @@ impl<P: Platform> Volume<P> {
         if inode.body.read().first_extent(self.reader(View::Live), range.clone())?.is_none() {
             return Ok(range.end);
         }
-        let next = self.transact(PUNCH, |transaction| {
+        let next = self.update(PUNCH, |transaction| {
             transaction
                 .remap(inode, |transaction, body| transaction.unmap_step(body, range.clone()))
         })?;
@@ -145,19 +144,19 @@ impl<P: Platform> Volume<P> {
             return Ok(mapping.range().end);
         }
         most_that_fits(mapping.blocks.min(GROUP_BITS), |data| {
-            self.transact(Cost { data, ..Cost::new(Priority::Ordinary, 1, 1, 1) }, |transaction| {
+            self.update(Cost { data, ..Cost::new(Priority::Ordinary, 1, 1, 1) }, |transaction| {
                 transaction.remap(inode, |transaction, body| {
                     // A page fault may have reserved some of it since.
                     let (hole, _) = self.map_locked(View::Live, body, start..start + data)?;
                     if hole.target != Target::Hole || hole.pending {
                         return Ok(start);
                     }
-                    let region = transaction
-                        .allocate(body.goal(transaction.reader(), start)?, hole.blocks)?;
+                    let goal = body.goal(transaction.reader(), start)?;
+                    let region = self.allocator.allocate(transaction, goal, hole.blocks)?;
                     let new = Extent {
                         start,
                         region,
-                        birth: self.counters.epoch.epoch(),
+                        birth: self.store.epoch(),
                         unwritten: true,
                         cloned: false,
                     };
@@ -178,7 +177,7 @@ impl<P: Platform> Volume<P> {
                     self.punch_step(inode, mapping.range()).map(|_| mapping.start)
                 }
                 Some(extent) if extent.unwritten => Ok(mapping.range().end),
-                Some(_) => self.transact(PUNCH, |transaction| {
+                Some(_) => self.update(PUNCH, |transaction| {
                     transaction.remap(inode, |transaction, body| {
                         // A write that completed beside the range may have joined the extent.
                         if let Some(whole) =

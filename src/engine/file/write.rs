@@ -2,14 +2,13 @@
 
 //! Accepting a write, and choosing where it goes. Neither needs a transaction.
 
-use super::pending::Stage;
 use super::{check_range, Mapping, Target};
-use crate::engine::format::{InodeRecord, Region, FILE_END};
-use crate::engine::inode::Body;
+use crate::engine::base::{BlockNumber, FileBlock, Lock, Platform, Result};
+use crate::engine::format::{FileKind, InodeRecord, Region, FILE_END};
+use crate::engine::inode::{Body, Inode, Stage};
 use crate::engine::space::most_that_fits;
-use crate::engine::{
-    BlockNumber, FileBlock, FileKind, Inode, Lock, Platform, Priority, Result, View, Volume,
-};
+use crate::engine::transaction::{Priority, View};
+use crate::engine::volume::Volume;
 use core::ops::Range;
 
 /// Who is writing.
@@ -50,7 +49,7 @@ struct Plan {
     placement: Placement,
     /// The blocks are mapped already, so a proof may cover them.
     in_place: bool,
-    /// They had other owners, which a crash must not bring back.
+    /// They had other owners, which no loss of commits may bring back.
     was_cloned: bool,
 }
 
@@ -106,7 +105,7 @@ impl<P: Platform> Volume<P> {
     ) -> Result<Option<Placement>> {
         check_range(&range)?;
         match writer {
-            Writer::Cache => self.journal.check_writable()?,
+            Writer::Cache => self.journal().check_writable()?,
             Writer::Direct => self.prepare_file(inode)?,
         }
         let plan = self.reclaiming(|| self.plan(&mut inode.body.write(), range.clone(), writer))?;
@@ -123,7 +122,7 @@ impl<P: Platform> Volume<P> {
     ) -> Result<Option<Placement>> {
         let range = FileBlock::touching(bytes);
         check_range(&range)?;
-        self.journal.check_writable()?;
+        self.journal().check_writable()?;
         let body = inode.body.read();
         let is_settled = inode.view == View::Live
             && body.record.is(FileKind::Regular)
@@ -147,14 +146,12 @@ impl<P: Platform> Volume<P> {
 
     /// Waits for what must be durable before the plan is used. May commit, so needs no lock held.
     fn make_safe(&self, plan: Plan) -> Result<Placement> {
-        if plan.was_cloned {
-            self.await_commit(self.last_unshare.get())?;
+        let region = Region { start: plan.placement.block, blocks: plan.placement.blocks };
+        if plan.was_cloned && self.ledger.was_lately_shared(region) {
+            self.checkpoint()?;
         }
         if plan.in_place {
-            self.prepare_overwrite(Region {
-                start: plan.placement.block,
-                blocks: plan.placement.blocks,
-            })?;
+            self.journal().prepare_overwrite(self, region)?;
         }
         Ok(plan.placement)
     }
@@ -183,7 +180,8 @@ impl<P: Platform> Volume<P> {
         let claimed = match write.map(|span| (span.value, span.length())) {
             Some((Stage::Placed(start), blocks)) => Some(Region { start, blocks }),
             Some((Stage::Reserved, blocks)) => {
-                let region = self.claim(body.goal(self.reader(View::Live), start)?, blocks)?;
+                let reader = self.reader(View::Live);
+                let region = self.allocator.claim(reader, body.goal(reader, start)?, blocks)?;
                 body.pending.place(start, region).map(|()| Some(region))?
             }
             Some((Stage::Converting, _)) | None => None,

@@ -3,7 +3,9 @@
 //! The header that starts every metadata block, and changes to a block's bytes.
 
 use super::Field;
-use crate::engine::{Block, BlockNumber, Epoch, Error, InodeNumber, Platform, Result, BLOCK_SIZE};
+use crate::engine::base::{
+    Block, BlockNumber, Epoch, Error, InodeNumber, Platform, Result, BLOCK_SIZE,
+};
 use core::ops::Range;
 
 /// What a metadata block holds. The values read as four letters in a hex dump.

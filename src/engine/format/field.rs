@@ -2,7 +2,7 @@
 
 //! Packed little-endian encoding, so that each structure is declared once.
 
-use crate::engine::{BlockNumber, Epoch, InodeNumber, Timestamp};
+use crate::engine::base::{BlockNumber, Epoch, InodeNumber, Timestamp};
 
 /// A value with a fixed-size encoding.
 pub trait Field: Sized {

@@ -3,7 +3,7 @@
 //! Where each region of a volume lies, and how large mkfs makes it.
 
 use super::{Field, BODY, BODY_SIZE};
-use crate::engine::{BlockNumber, InodeNumber, BLOCK_BYTES, BLOCK_SIZE};
+use crate::engine::base::{BlockNumber, InodeNumber, BLOCK_BYTES, BLOCK_SIZE};
 use core::{fmt, ops::Range};
 
 /// The smallest volume: 1 MiB.

@@ -3,7 +3,7 @@
 //! An inode in the store: a fixed record, then the root of its tree.
 
 use super::Field;
-use crate::engine::{InodeNumber, Timestamp};
+use crate::engine::base::{InodeNumber, Timestamp};
 
 /// The largest file: 1 EiB.
 pub const MAX_FILE_SIZE: u64 = 1 << 60;

@@ -6,7 +6,7 @@ use super::{
     Field, FileKind, Geometry, Item, Key, Region, FIRST_POSITION, GROUP_BITS, MAX_FILE_SIZE,
     POSITION_LIMIT,
 };
-use crate::engine::{BlockNumber, Epoch, Error, FileBlock, InodeNumber, Result, Timestamp};
+use crate::engine::base::{BlockNumber, Epoch, Error, FileBlock, InodeNumber, Result, Timestamp};
 use core::ops::Range;
 
 /// The longest name of a file or an extended attribute.

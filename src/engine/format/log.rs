@@ -3,7 +3,7 @@
 //! The journal: a header block, then frames of records from the log's first block on.
 
 use super::{Field, Geometry, Region, GRANULE};
-use crate::engine::{BlockNumber, Error, Result};
+use crate::engine::base::{Block, BlockNumber, Error, Result};
 
 /// The most blocks in one frame.
 pub const FRAME_BLOCKS: usize = 32;
@@ -32,7 +32,32 @@ impl JournalHeader {
 }
 
 on_disk! {
-    /// The start of a frame. Records follow, then zeros up to a block boundary.
+    /// A [`JournalHeader`] and what follows it.
+    pub struct SaltedJournalHeader [16] {
+        /// The header.
+        header: JournalHeader,
+        /// What this log's frames have in their [`FrameTrailer`], or 0 if they have none.
+        salt: u32,
+    }
+}
+
+/// Where the state block's copy, in the log's last block, has the header's sequence number.
+pub const STATE_COPY_SEQUENCE: usize = 504;
+
+on_disk! {
+    /// Follows a frame's records, if their last block has room. It lets a frame be trusted though
+    /// the one before is lost, where a stale frame or a user's bytes inside one are not.
+    #[derive(Default)]
+    pub struct FrameTrailer [8] {
+        /// [`SaltedJournalHeader::salt`].
+        salt: u32,
+        /// What the frame's checksum continues from.
+        previous: u32,
+    }
+}
+
+on_disk! {
+    /// The start of a frame. Records follow, a [`FrameTrailer`], and zeros up to a block boundary.
     pub struct FrameHeader [24] {
         /// CRC32C of the rest of the header and the records, continued from the previous frame's.
         checksum: u32,
@@ -50,6 +75,11 @@ on_disk! {
 impl FrameHeader {
     /// The bytes that mark a frame.
     pub const MAGIC: [u8; 4] = *b"FRAM";
+
+    /// Bytes in the header and the records.
+    pub const fn size(&self) -> usize {
+        Self::SIZE + self.length as usize
+    }
 }
 
 on_disk! {
@@ -132,6 +162,20 @@ impl<'a> Record<'a> {
             && !geometry.journal.contains(Region::single(block)))
         .then_some((Self::Change { block, fresh, mask: detail, granules }, rest))
         .ok_or(impossible)
+    }
+
+    /// Makes this record's change, if it is one, to `contents`.
+    pub fn apply(&self, contents: &mut Block) -> Result {
+        let Self::Change { fresh, mask, mut granules, .. } = *self else { return Ok(()) };
+        if fresh {
+            contents.fill(0);
+        }
+        for run in granule_runs(mask) {
+            let (bytes, rest) = granules.split_at_checked(run.len()).ok_or(Error::Invalid)?;
+            contents[run].copy_from_slice(bytes);
+            granules = rest;
+        }
+        Ok(())
     }
 }
 

@@ -7,6 +7,7 @@
 #[macro_use]
 mod field;
 
+mod bit_flip;
 mod block;
 mod geometry;
 mod inode;
@@ -15,6 +16,7 @@ mod log;
 mod node;
 mod superblock;
 
+pub use bit_flip::find_flipped_bit;
 pub use block::*;
 pub use field::Field;
 pub use geometry::*;

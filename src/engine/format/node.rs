@@ -7,7 +7,7 @@
 //! lowest that the child may hold, except that the first key means nothing.
 
 use super::{Editor, Field};
-use crate::engine::{BlockNumber, Error, Result};
+use crate::engine::base::{BlockNumber, Error, Result};
 use core::ops::Range;
 
 /// The highest level of a root. Leaves are level 0.
@@ -35,6 +35,14 @@ impl Key {
     /// The key of these parts.
     pub const fn new(major: u64, minor: u32) -> Self {
         Self { major, minor }
+    }
+
+    /// The highest key below this one, if there is any.
+    pub fn previous(self) -> Option<Self> {
+        match self.minor.checked_sub(1) {
+            Some(minor) => Some(Self::new(self.major, minor)),
+            None => Some(Self::new(self.major.checked_sub(1)?, u32::MAX)),
+        }
     }
 
     /// The lowest key above this one.

@@ -3,7 +3,7 @@
 //! The superblock, which only a new label changes, and the state block, which commits change.
 
 use super::{BlockKind, Field, Geometry, Header, Seed, BODY, MAX_LEVEL};
-use crate::engine::{
+use crate::engine::base::{
     Block, BlockNumber, Epoch, Error, OpenError, Platform, Result, Timestamp, BLOCK_SIZE,
 };
 use core::ops::Range;
@@ -15,7 +15,8 @@ pub const MAGIC: u32 = u32::from_be_bytes(*b"SMFS");
 /// The format version.
 pub const VERSION: u32 = 1;
 /// The features that this code knows.
-pub const KNOWN_FEATURES: Features = Features { compatible: 0, read_only: 0, incompatible: 0 };
+pub const KNOWN_FEATURES: Features =
+    Features { read_only: Features::SNAPSHOT_LIST_COPY, ..Features::NONE };
 /// The most bytes in a label.
 pub const MAX_LABEL: usize = 64;
 
@@ -31,6 +32,27 @@ on_disk! {
         read_only: u64,
         /// Code that does not know one of these must refuse the volume.
         incompatible: u64,
+    }
+}
+
+impl Features {
+    /// The base format, which every version can write.
+    pub const NONE: Self = Self { compatible: 0, read_only: 0, incompatible: 0 };
+    /// Read-only: the tree at [`SNAPSHOT_LIST_COPY_ROOT`] repeats the list of snapshots.
+    pub const SNAPSHOT_LIST_COPY: u64 = 1 << 3;
+
+    /// Those that `other` does not have.
+    pub const fn without(&self, other: &Self) -> Self {
+        Self {
+            compatible: self.compatible & !other.compatible,
+            read_only: self.read_only & !other.read_only,
+            incompatible: self.incompatible & !other.incompatible,
+        }
+    }
+
+    /// Whether the list of snapshots has a second copy.
+    pub const fn has_snapshot_list_copy(&self) -> bool {
+        self.read_only & Self::SNAPSHOT_LIST_COPY != 0
     }
 }
 
@@ -167,10 +189,16 @@ pub enum LedgerTree {
 }
 
 impl LedgerTree {
-    /// The bytes of the state block that hold this tree's root. There is room for two more.
+    /// The bytes of the state block that hold this tree's root.
     pub const fn root(self) -> Range<usize> {
-        const ROOT_SIZE: usize = 512;
-        let start = (self as usize + 1) * ROOT_SIZE;
-        start..start + ROOT_SIZE
+        ledger_root(self as usize)
     }
+}
+
+/// The bytes of the state block that hold the root of [`Features::SNAPSHOT_LIST_COPY`]'s tree.
+pub const SNAPSHOT_LIST_COPY_ROOT: Range<usize> = ledger_root(5);
+
+const fn ledger_root(index: usize) -> Range<usize> {
+    const ROOT_SIZE: usize = 512;
+    (index + 1) * ROOT_SIZE..(index + 2) * ROOT_SIZE
 }

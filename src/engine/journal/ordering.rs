@@ -10,8 +10,9 @@
 //! Overwriting proved data would make a durable commit look as if it had failed. So before that,
 //! the commit is sealed: another, even an empty one, is made durable after it.
 
+use super::{Client, Journal};
+use crate::engine::base::{List, Lock, Platform, Result};
 use crate::engine::format::{Proof, Region, MAX_PROOFS, MAX_PROOF_BLOCKS};
-use crate::engine::{List, Lock, Platform, Result, Transaction, Volume};
 
 pub(super) struct DataOrder<P: Platform> {
     /// The running group needs a flush before it commits, and so has no proofs.
@@ -31,9 +32,11 @@ impl<P: Platform> DataOrder<P> {
         self.proofs.partition_point(|(commit, _)| *commit < sequence)
     }
 
-    /// The proofs of commit `sequence`, which is the newest.
+    /// The proofs of commit `sequence`.
     pub(super) fn proofs_of(&self, sequence: u64) -> impl Iterator<Item = &Proof> {
-        self.proofs.iter().skip(self.first_of(sequence)).map(|(_, proof)| proof)
+        self.proofs[self.first_of(sequence)..self.first_of(sequence + 1)]
+            .iter()
+            .map(|(_, proof)| proof)
     }
 
     fn fall_back_to_flush(&mut self, running: u64) {
@@ -55,13 +58,13 @@ impl<P: Platform> DataOrder<P> {
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
-    /// Keeps this transaction from counting unless the data written so far is on the disk.
+impl<P: Platform> Journal<P> {
+    /// Keeps the running group from counting unless the data written so far is on the disk.
     ///
-    /// With a `proof`, only the data that it covers matters.
-    pub(in crate::engine) fn depend_on_data(&mut self, proof: Option<Proof>) -> Result {
-        let running = self.volume.journal.running();
-        let order = &mut self.volume.journal.group.write().order;
+    /// With a `proof`, only the data that it covers matters. Needs the barrier.
+    pub(crate) fn depend_on_data(&self, proof: Option<Proof>) -> Result {
+        let running = self.running();
+        let order = &mut self.group.write().order;
         let has_room = !order.flush_first && order.proofs_of(running).count() < MAX_PROOFS;
         match proof.filter(|proof| has_room && proof.region.blocks <= MAX_PROOF_BLOCKS) {
             Some(proof) => return order.proofs.push((running, proof)),
@@ -69,16 +72,14 @@ impl<P: Platform> Transaction<'_, P> {
         }
         Ok(())
     }
-}
 
-impl<P: Platform> Volume<P> {
     /// Withdraws the running group's proofs if one covers `region`, which may soon change.
     ///
-    /// Returns the earlier commit that still proves some of it, if there is one.
-    pub(in crate::engine) fn withdraw_proofs(&self, region: Region) -> Option<u64> {
-        self.journal.group.read().order.prover(region)?;
-        let order = &mut self.journal.group.write().order;
-        let running = self.journal.running();
+    /// Returns the earlier commit that still proves some of it, if there is one. Never waits.
+    pub(crate) fn withdraw_proofs(&self, region: Region) -> Option<u64> {
+        self.group.read().order.prover(region)?;
+        let order = &mut self.group.write().order;
+        let running = self.running();
         if order.prover(region) == Some(running) {
             order.fall_back_to_flush(running);
         }
@@ -86,7 +87,7 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Makes it safe to overwrite `region` in place. May commit, so needs no lock held.
-    pub(in crate::engine) fn prepare_overwrite(&self, region: Region) -> Result {
-        self.withdraw_proofs(region).map_or(Ok(()), |commit| self.seal(commit))
+    pub(crate) fn prepare_overwrite(&self, client: &dyn Client, region: Region) -> Result {
+        self.withdraw_proofs(region).map_or(Ok(()), |commit| self.seal(client, commit))
     }
 }

@@ -5,83 +5,105 @@
 //! Nothing is written, so this serves read-only devices too. A home may be torn or older than the
 //! log, so blocks are checked at their first use, against the checksums that the log gave them.
 
-use super::{read_journal_header, Log, LogReader};
-use crate::engine::format::{
-    granule_runs, Proof, Record, FRAME_BLOCKS, MAX_LOGGED_BLOCKS, MAX_PROOFS,
+use super::disk::{is_sequence, read_block, read_salted_journal_header, Disk};
+use super::state_copy::read_state_copy;
+use super::survey::LogDamage;
+use super::{Journal, Log};
+use crate::engine::base::{
+    Block, BlockNumber, Buffer, BufferGuard, Error, Lock, Marks, Platform, Result, BLOCK_SIZE,
 };
-use crate::engine::{
-    Buffer, BufferGuard, Error, List, Lock, Marks, Platform, Result, Volume, BLOCK_SIZE,
+use crate::engine::format::{
+    Field, FrameHeader, JournalHeader, Record, SaltedJournalHeader, FRAME_BLOCKS, MAX_LOGGED_BLOCKS,
 };
 
-impl<P: Platform> Volume<P> {
-    pub(in crate::engine) fn replay(&self) -> Result {
-        let header = read_journal_header(&self.platform, &self.superblock)?;
-        let mut log = self.journal.log.write();
-        (log.first_sequence, log.flags) = (header.sequence, header.flags);
-        let mut pages = P::allocate_pages(FRAME_BLOCKS)?;
-        let end = self.find_end(header.sequence, &mut pages)?;
-        if end > header.sequence {
-            let mut frames =
-                LogReader::new(&self.platform, &self.superblock, header.sequence, &mut pages);
-            while let Some(frame) = frames.next_frame()?.filter(|frame| frame.header.sequence < end)
-            {
-                frame.each_record(|record| self.apply(&mut log, record))?;
+impl<P: Platform> Journal<P> {
+    /// Returns the worst damage that it got past.
+    pub(super) fn replay(&self) -> Result<Option<LogDamage>> {
+        let (disk, mut unreadable) = (&self.disk, None);
+        let salted = match read_salted_journal_header(&disk.platform, &disk.superblock) {
+            Err(Error::Io) => {
+                unreadable = Some(disk.geometry().journal.start);
+                self.infer_header()?
             }
+            other => other?,
+        };
+        let JournalHeader { sequence: first, flags } = salted.header;
+        let mut pages = P::allocate_pages(FRAME_BLOCKS)?;
+        let survey = disk.survey(salted, &mut pages)?;
+        self.first_sequence.set(first);
+        self.running.set(survey.end);
+        self.durable.set(survey.end - 1);
+
+        let mut log = self.log.write();
+        (log.flags, log.writer.salt, log.writer.is_salting) = (flags, salted.salt, first > 1);
+        disk.each_record(first, &survey, &mut pages, |_, record| {
+            let Record::Change { block: at, fresh, .. } = record else { return Ok(()) };
+            let buffer =
+                match if fresh { disk.platform.zeroed(at) } else { disk.platform.read(at, 0) } {
+                    Err(Error::Io) => self.stand_in(&mut log, *unreadable.insert(at))?,
+                    other => other?,
+                };
+            self.pin_replayed(&mut log, &buffer, |block| record.apply(block))
+        })?;
+        let corrected = survey.flip.map(|flip| LogDamage::FlippedBit(flip.block()));
+        Ok(unreadable.or(survey.unreadable).map(LogDamage::Unreadable).or(corrected))
+    }
+
+    /// Gets the state block into the cache, from its copy if its home cannot be read.
+    pub(crate) fn load_state(&mut self) -> Result {
+        let state = self.disk.geometry().state;
+        if self.disk.platform.read(state, 0).is_err() {
+            self.stand_in(&mut self.log.write(), state)?;
+            self.note_unreadable(state);
         }
-        self.journal.running.set(end);
-        self.journal.durable.set(end - 1);
         Ok(())
     }
 
-    /// The sequence number of the first commit that does not count.
-    fn find_end(&self, first: u64, pages: &mut P::Pages) -> Result<u64> {
-        let mut frames = LogReader::new(&self.platform, &self.superblock, first, pages);
-        let (mut end, mut proofs, mut last_proofs) =
-            <(u64, P::Vec<Proof>, P::Vec<Proof>)>::default();
-        while let Some(frame) = frames.next_frame()? {
-            // Any later frame was written after the previous commit's flush.
-            last_proofs.truncate(0);
-            frame.each_record(|record| match record {
-                Record::Proof(proof) if proofs.len() < MAX_PROOFS => proofs.push(proof),
-                Record::Proof(_) => {
-                    Err(Error::corrupt(frame.address, "a commit has too many proofs"))
-                }
-                Record::Change { .. } => Ok(()),
-            })?;
-            if frame.header.commits != 0 {
-                end = frame.header.sequence + 1;
-                core::mem::swap(&mut proofs, &mut last_proofs);
-            }
-        }
-        for Proof { region, checksum } in last_proofs.iter() {
-            let blocks = region.blocks as usize;
-            self.platform.read_pages(region.start, pages, blocks)?;
-            if P::crc32c(!0, &pages[..blocks * BLOCK_SIZE]) != *checksum {
-                return Ok(end - 1);
-            }
-        }
-        Ok(end.max(first))
+    /// A header for the log as its first frame has it.
+    ///
+    /// If that log has been checkpointed since, replaying it once more changes nothing.
+    fn infer_header(&self) -> Result<SaltedJournalHeader> {
+        let first = read_block(&self.disk.platform, self.disk.geometry().log().start)?;
+        let frame = FrameHeader::at(&first, 0).filter(|frame| frame.magic == FrameHeader::MAGIC);
+        let sequence = frame.map(|frame| frame.sequence).filter(|own| is_sequence(*own));
+        let header =
+            JournalHeader { sequence: sequence.unwrap_or(1), flags: JournalHeader::IN_USE };
+        Ok(SaltedJournalHeader { header, salt: 0 })
     }
 
-    fn apply(&self, log: &mut Log<P>, record: Record<'_>) -> Result {
-        let Record::Change { block: at, fresh, mask, mut granules } = record else {
-            return Ok(());
-        };
-        let buffer = if fresh { self.platform.zeroed(at)? } else { self.platform.read(at, 0)? };
-        self.pin(log, &buffer)?;
-        if log.pinned.len() as u64 > MAX_LOGGED_BLOCKS {
-            return Err(Error::corrupt(
-                self.geometry().journal.start,
-                "the log changes too many blocks",
-            ));
-        }
+    /// Pins something in the place of an unreadable block, whose stale home must never be used.
+    ///
+    /// That is the state block's copy, or else zeros: the log may hold all that is not zero.
+    fn stand_in(&self, log: &mut Log<P>, at: BlockNumber) -> Result<P::Buffer> {
+        let Disk { platform, superblock, .. } = &self.disk;
+        let copy = (at == superblock.geometry.state).then(|| read_state_copy(platform, superblock));
+        let buffer = platform.zeroed(at)?;
+        self.pin_replayed(log, &buffer, |block| {
+            match copy {
+                Some(Ok(Some((sequence, copy)))) if sequence >= self.first_sequence.get() => {
+                    block.copy_from_slice(&copy[..BLOCK_SIZE]);
+                }
+                _ => {}
+            }
+            Ok(())
+        })?;
+        Ok(buffer)
+    }
+
+    fn pin_replayed(
+        &self,
+        log: &mut Log<P>,
+        buffer: &P::Buffer,
+        change: impl FnOnce(&mut Block) -> Result,
+    ) -> Result {
         let mut block = buffer.lock();
-        for run in granule_runs(mask) {
-            let (bytes, rest) = granules.split_at_checked(run.len()).ok_or(Error::Invalid)?;
-            block[run].copy_from_slice(bytes);
-            granules = rest;
+        log.pinned.pin(buffer, &mut block)?;
+        self.pinned_blocks.set(log.pinned.count());
+        if log.pinned.count() > MAX_LOGGED_BLOCKS {
+            let header = self.disk.geometry().journal.start;
+            return Err(Error::corrupt(header, "the log changes too many blocks"));
         }
         block.set_marks(Marks { checked: false, ..block.marks() });
-        Ok(())
+        change(&mut block)
     }
 }

@@ -2,8 +2,12 @@
 
 //! How many live extents map each data block, for the blocks where that is more than one.
 
-use crate::engine::format::{Extent, Key, LedgerTree, Reference, Region};
-use crate::engine::{BlockNumber, Lock, Platform, Result, Transaction, View, Volume};
+use super::{Commit, Ledger};
+use crate::engine::base::{BlockNumber, Lock, Platform, Result};
+use crate::engine::format::{Extent, Key, LedgerTree, Reference, Region, MAX_EXTENT_BLOCKS};
+use crate::engine::space::Allocator;
+use crate::engine::transaction::{Reader, Transaction};
+use crate::engine::tree::Tree;
 
 /// Blocks that all have the same count.
 struct Run {
@@ -18,75 +22,110 @@ impl Run {
     }
 }
 
-impl<P: Platform> Volume<P> {
-    /// The start of `region`, as far as one count holds. Needs the ledger's lock.
-    fn first_run(&self, region: Region) -> Result<Run> {
-        let keys = Key::new(region.start.0, 0).next()..Key::MAX;
-        let next = self.ledger_tree(LedgerTree::References).first(
-            self.reader(View::Live),
-            keys,
-            |item| Reference::parse(&item, self.geometry()),
-        )?;
-        let (record, end) = match next {
-            Some(record) if record.region.start <= region.start => (next, record.region.end()),
-            Some(record) => (None, record.region.start),
-            None => (None, region.end()),
-        };
-        Ok(Run {
-            region: Region { blocks: end.min(region.end()) - region.start, ..region },
-            record,
-        })
-    }
+/// The first record that ends at or after `end`.
+fn first_record<P: Platform>(reader: Reader<'_, P>, end: BlockNumber) -> Result<Option<Reference>> {
+    let tree = Tree::of_ledger(reader.geometry(), LedgerTree::References);
+    tree.first(reader, Key::new(end.0, 0)..Key::MAX, |item| {
+        Reference::parse(&item, reader.geometry())
+    })
+}
 
+/// The start of `region`, as far as one count holds.
+fn first_run<P: Platform>(reader: Reader<'_, P>, region: Region) -> Result<Run> {
+    let next = first_record(reader, region.start + 1)?;
+    let (record, end) = match next {
+        Some(record) if record.region.start <= region.start => (next, record.region.end()),
+        Some(record) => (None, record.region.start),
+        None => (None, region.end()),
+    };
+    Ok(Run { region: Region { blocks: end.min(region.end()) - region.start, ..region }, record })
+}
+
+/// Gives the blocks of `run` a new count.
+fn set_count<P: Platform>(transaction: &mut Transaction<'_, P>, run: &Run, count: u64) -> Result {
+    let mut tree = Tree::of_ledger(transaction.geometry(), LedgerTree::References);
+    let new = Reference { region: run.region, count };
+    let old = run.record.unwrap_or(Reference { count: 1, ..new });
+    if old.region == new.region && old.count > 1 && count > 1 {
+        return tree.replace(transaction, old.key(), new.key(), &new.encode());
+    } else if old.count > 1 {
+        tree.remove(transaction, old.key())?;
+    }
+    let part = |start, end| Reference { region: Region { start, blocks: end - start }, ..old };
+    [part(old.region.start, new.region.start), new, part(new.region.end(), old.region.end())]
+        .iter()
+        .filter(|record| record.count > 1 && record.region.blocks > 0)
+        .try_for_each(|record| tree.insert(transaction, record.key(), &[&record.encode()]))
+}
+
+/// Makes one record of the two that meet at `boundary`, if they have the same count.
+fn join_at<P: Platform>(transaction: &mut Transaction<'_, P>, boundary: BlockNumber) -> Result {
+    let reader = transaction.reader();
+    let Some(left) = first_record(reader, boundary)?.filter(|own| own.region.end() == boundary)
+    else {
+        return Ok(());
+    };
+    let continues = |right: &Reference| {
+        (right.region.start, right.count) == (boundary, left.count)
+            && left.region.blocks + right.region.blocks <= MAX_EXTENT_BLOCKS
+    };
+    let Some(right) = first_record(reader, boundary + 1)?.filter(continues) else { return Ok(()) };
+    let region = Region { blocks: left.region.blocks + right.region.blocks, ..left.region };
+    let mut tree = Tree::of_ledger(reader.geometry(), LedgerTree::References);
+    tree.replace(transaction, right.key(), right.key(), &Reference { region, ..right }.encode())?;
+    tree.remove(transaction, left.key())
+}
+
+impl<P: Platform> Ledger<P> {
     /// Whether a snapshot or a clone shares the start of `extent`, and for how many blocks.
     #[inline]
-    pub(in crate::engine) fn sharing(&self, extent: &Extent) -> Result<(bool, u64)> {
-        let in_snapshot = self.snapshots_see(extent.birth);
+    pub(crate) fn sharing(&self, reader: Reader<'_, P>, extent: &Extent) -> Result<(bool, u64)> {
+        let in_snapshot = reader.store().snapshots_see(extent.birth);
         if in_snapshot || !extent.cloned {
             return Ok((in_snapshot, extent.region.blocks));
         }
-        let _ledger = self.ledger.read();
-        self.first_run(extent.region).map(|run| (run.count() > 1, run.region.blocks))
+        let _ledger = self.read();
+        first_run(reader, extent.region).map(|run| (run.count() > 1, run.region.blocks))
     }
-}
 
-impl<P: Platform> Transaction<'_, P> {
-    /// Gives the blocks of `run` a new count. Needs the ledger's lock.
-    fn set_count(&mut self, run: &Run, count: u64) -> Result {
-        let mut tree = self.volume.ledger_tree(LedgerTree::References);
-        let new = Reference { region: run.region, count };
-        let old = run.record.unwrap_or(Reference { count: 1, ..new });
-        if old.region == new.region && old.count > 1 && count > 1 {
-            return tree.replace(self, old.key(), new.key(), &new.encode());
-        } else if old.count > 1 {
-            tree.remove(self, old.key())?;
+    /// Whether losing commits from the log could bring back another owner of some of `region`.
+    pub(crate) fn was_lately_shared(&self, region: Region) -> bool {
+        self.last_unshare.get() != 0
+            && self.unshared.read().first_in(region.start.0..region.end().0).is_some()
+    }
+
+    /// Forgets the owners that commits before `sequence` took away.
+    pub(crate) fn checkpointed(&self, sequence: u64) {
+        if self.last_unshare.get() != 0 {
+            let mut unshared = self.unshared.write();
+            unshared.retain(|span| span.value.0 >= sequence);
+            if unshared.spans() == 0 {
+                self.last_unshare.set(0);
+            }
         }
-        let part = |start, end| Reference { region: Region { start, blocks: end - start }, ..old };
-        [part(old.region.start, new.region.start), new, part(new.region.end(), old.region.end())]
-            .iter()
-            .filter(|record| record.count > 1 && record.region.blocks > 0)
-            .try_for_each(|record| tree.insert(self, record.key(), &[&record.encode()]))
     }
 
     /// Counts a new mapping of the blocks from `gained` on, and the end of the mapping `lost`.
     ///
     /// Handles as many of `blocks` as one step can, and returns how many that is.
-    pub(in crate::engine) fn move_references(
-        &mut self,
+    pub(crate) fn move_references(
+        &self,
+        transaction: &mut Transaction<'_, P>,
+        allocator: &Allocator<P>,
         mut blocks: u64,
         gained: Option<BlockNumber>,
         lost: Option<&Extent>,
     ) -> Result<u64> {
-        let volume = self.volume;
+        let reader = transaction.reader();
         let counted = lost.filter(|lost| lost.cloned).map(|lost| lost.region.start);
         if let Some(lost) = lost {
-            blocks = blocks.min(volume.group_room(lost.region.start));
+            blocks = blocks.min(allocator.group_room(lost.region.start));
         }
         let mut others_remain = false;
         if gained.is_some() || counted.is_some() {
-            let _ledger = volume.ledger.write();
+            let mut unshared = self.unshared.write();
             for start in gained.into_iter().chain(counted) {
-                blocks = volume.first_run(Region { start, blocks })?.region.blocks;
+                blocks = first_run(reader, Region { start, blocks })?.region.blocks;
             }
             // Where the two partly overlap, the gain would split the run that is lost.
             if let Some((gained, lost)) =
@@ -95,21 +134,31 @@ impl<P: Platform> Transaction<'_, P> {
                 blocks = blocks.min(gained.0.abs_diff(lost.0));
             }
             if let Some(start) = gained {
-                let run = volume.first_run(Region { start, blocks })?;
-                self.set_count(&run, run.count() + 1)?;
+                let run = first_run(reader, Region { start, blocks })?;
+                set_count(transaction, &run, run.count() + 1)?;
             }
             if let Some(start) = counted {
-                let run = volume.first_run(Region { start, blocks })?;
+                let run = first_run(reader, Region { start, blocks })?;
                 others_remain = run.count() > 1;
                 if others_remain {
-                    self.set_count(&run, run.count() - 1)?;
-                    volume.last_unshare.set(volume.journal.running());
+                    set_count(transaction, &run, run.count() - 1)?;
                 }
+                if run.count() == 2 {
+                    let running = reader.store().journal.running();
+                    unshared.clear(start.0..start.0 + blocks)?;
+                    unshared.insert(start.0..start.0 + blocks, Commit(running))?;
+                    self.last_unshare.set(running);
+                }
+            }
+            for start in gained.into_iter().chain(counted.filter(|_| others_remain)) {
+                join_at(transaction, start)?;
+                join_at(transaction, start + blocks)?;
             }
         }
         match lost {
             Some(lost) if !others_remain => {
-                self.release_data(&lost.prefix(blocks)).map(|()| blocks)
+                let region = lost.prefix(blocks).region;
+                self.release(transaction, allocator, region, lost.birth).map(|()| blocks)
             }
             _ => Ok(blocks),
         }

@@ -5,10 +5,11 @@
 //! A search skips full groups without reading them. A group that has never been used is not even
 //! initialised, so mkfs writes only the summary.
 
+use crate::engine::base::{BlockNumber, Error, Platform, Result};
 use crate::engine::format::{
     summary_blocks, BlockKind, Field, Geometry, Header, BODY, GROUP_BITS, SUMMARY_GROUPS,
 };
-use crate::engine::{BlockNumber, Error, Platform, Reader, Result, Transaction};
+use crate::engine::transaction::{Reader, Transaction};
 use core::ops::Range;
 
 /// The inode bitmap or the block bitmap. The allocator's lock protects it.

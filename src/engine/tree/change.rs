@@ -6,8 +6,9 @@
 //! between steps. A removal allocates nothing: it frees empty nodes and merges sparse leaves.
 
 use super::{NodeRef, Path, Tree};
+use crate::engine::base::{BlockNumber, Error, List, Platform, Result};
 use crate::engine::format::{Field, Key, Node, NodeEditor, NodeHeader, BODY, BODY_SIZE, MAX_LEVEL};
-use crate::engine::{BlockNumber, Error, List, Platform, Result, Transaction};
+use crate::engine::transaction::Transaction;
 use core::ops::Range;
 
 /// A private copy of a node, so that items can move without two blocks being locked.
@@ -151,7 +152,7 @@ impl Tree {
             return Err(Error::corrupt(self.root, "a tree is too tall"));
         }
         let child = self.new_node(transaction, &node, 0..node.count())?;
-        transaction.volume.counters.tallest.raise_to(level.into());
+        transaction.store().counters.tallest.raise_to(level.into());
         self.edit_node(transaction, self.root(), |root| {
             root.reset(level)?;
             root.insert(0, Key::default(), &child.encode())
@@ -164,10 +165,10 @@ impl Tree {
         source: &Node<'_>,
         indexes: Range<usize>,
     ) -> Result<BlockNumber> {
-        let block = transaction.allocate_metadata()?;
+        let block = transaction.keeper().allocate_node(transaction)?;
         let kind = self.kind(NodeRef { block, level: Some(source.level()) });
         self.growth += 1;
-        transaction.create(&transaction.volume.new_header(kind, block, self.owner), |editor| {
+        transaction.create(&transaction.store().new_header(kind, block, self.owner), |editor| {
             let mut node = NodeEditor::new(editor, BODY, block)?;
             node.reset(source.level())?;
             node.append(source, indexes).map(|()| block)
@@ -180,11 +181,7 @@ impl Tree {
         node: NodeRef,
     ) -> Result {
         self.growth -= 1;
-        if self.is_ledger() {
-            transaction.free_metadata(node.block)
-        } else {
-            transaction.release_node(node.block)
-        }
+        transaction.keeper().release_node(transaction, node.block, self.kind(node))
     }
 
     /// Replaces the item `old` with `new` and `value`, which is as long as the old value.

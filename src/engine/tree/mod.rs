@@ -8,11 +8,12 @@
 
 mod change;
 
-use super::format::{
+use crate::engine::base::{Block, BlockNumber, Error, InodeNumber, Platform, Result};
+use crate::engine::format::{
     BlockKind, Field, Geometry, Header, InodeRecord, Item, Key, LedgerTree, Node, Region, BODY,
-    MAX_LEVEL,
+    MAX_LEVEL, SNAPSHOT_LIST_COPY_ROOT,
 };
-use super::{Block, BlockNumber, Error, InodeNumber, Platform, Reader, Result};
+use crate::engine::transaction::Reader;
 use core::ops::Range;
 
 /// A tree whose root lies in an inode or in the state block.
@@ -55,7 +56,16 @@ impl Tree {
 
     /// One of the volume-wide trees.
     pub fn of_ledger(geometry: &Geometry, tree: LedgerTree) -> Self {
-        let root_area = tree.root().start as u16..tree.root().end as u16;
+        Self::in_state_block(geometry, tree.root())
+    }
+
+    /// The second list of snapshots, on a volume whose features say that it has one.
+    pub fn of_snapshot_list_copy(geometry: &Geometry) -> Self {
+        Self::in_state_block(geometry, SNAPSHOT_LIST_COPY_ROOT)
+    }
+
+    fn in_state_block(geometry: &Geometry, root: Range<usize>) -> Self {
+        let root_area = root.start as u16..root.end as u16;
         Self { root: geometry.state, root_area, ..Self::default() }
     }
 
@@ -218,6 +228,29 @@ impl Tree {
         parse: impl FnMut(Item<'_>) -> Result<R>,
     ) -> Result<Option<R>> {
         self.first(reader, key..key.next(), parse)
+    }
+
+    /// What `parse` makes of the last item whose key is below `limit`.
+    pub fn last_before<P: Platform, R>(
+        &self,
+        reader: Reader<'_, P>,
+        mut limit: Key,
+        mut parse: impl FnMut(Item<'_>) -> Result<R>,
+    ) -> Result<Option<R>> {
+        let mut path = Path::default();
+        while let Some(key) = limit.previous() {
+            self.descend(reader, key, &mut path)?;
+            let found = self.read_node(reader, path.leaf, |leaf| {
+                let index = leaf.lower_bound(0, limit).checked_sub(1);
+                index.map(|index| parse(leaf.item(index)?)).transpose()
+            })?;
+            if found.is_some() {
+                return Ok(found);
+            }
+            // The search that chose this leaf saw that its lower bound is at most `key`.
+            limit = path.bounds.start;
+        }
+        Ok(None)
     }
 
     /// The first of `keys` that the tree has.

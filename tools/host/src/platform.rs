@@ -155,6 +155,15 @@ impl<D: Device> Platform for Host<D> {
         self.write_blocks(first, &pages[..blocks * BLOCK_SIZE])
     }
 
+    fn write_scattered(&self, homes: &[BlockNumber], pages: &Vec<u8>) -> Result {
+        let mut rest = &pages[..];
+        homes.chunk_by(|left, right| *left + 1 == *right).try_for_each(|run| {
+            let (own, after) = rest.split_at(run.len() * BLOCK_SIZE);
+            rest = after;
+            self.write_blocks(run[0], own)
+        })
+    }
+
     fn flush(&self) -> Result {
         self.remember(self.device.flush())
     }

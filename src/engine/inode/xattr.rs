@@ -3,15 +3,20 @@
 //! Extended attributes, and the targets of symbolic links, which are stored the same way.
 
 use super::blob::Blob;
-use super::format::{InodeRecord, ItemKind, Key};
-use super::inode::Body;
-use super::{
-    name_hash, Change, Cost, Error, FileKind, Inode, Lock, Platform, Priority, Reader, Result,
-    Transaction, Volume, MAX_NAME, MAX_XATTR_VALUE,
+use super::{Body, Change, Inode};
+use crate::engine::base::{name_hash, Error, Lock, Platform, Result};
+use crate::engine::format::{
+    FileKind, InodeRecord, ItemKind, Key, Superblock, MAX_NAME, MAX_XATTR_VALUE,
 };
+use crate::engine::transaction::{Cost, Priority, Reader};
+use crate::engine::volume::{Update, Volume};
 
 /// The key of the first item of a link's target.
-pub(super) const TARGET_KEY: Key = ItemKind::Symlink.key(0, 0);
+pub(in crate::engine) const TARGET_KEY: Key = ItemKind::Symlink.key(0, 0);
+
+fn xattr_key(superblock: &Superblock, name: &[u8]) -> Key {
+    ItemKind::Xattr.key(name_hash(&superblock.hash_seed, name), 0)
+}
 
 /// An extended attribute.
 #[derive(Clone, Copy, Debug)]
@@ -42,28 +47,28 @@ enum Occupant {
 }
 
 impl<P: Platform> Volume<P> {
-    fn xattr_key(&self, name: &[u8]) -> Key {
-        ItemKind::Xattr.key(name_hash(&self.superblock.hash_seed, name), 0)
-    }
-
     /// Checks `xattr` against the format's limits, and describes how it would be stored.
-    pub(super) fn xattr_blob(&self, xattr: &Xattr<'_>) -> Result<Blob> {
+    pub(in crate::engine) fn xattr_blob(&self, xattr: &Xattr<'_>) -> Result<Blob> {
         if xattr.name.is_empty() || xattr.name.contains(&0) {
             Err(Error::Invalid)
         } else if xattr.name.len() > MAX_NAME || xattr.value.len() > MAX_XATTR_VALUE {
             Err(Error::OutOfRange)
         } else {
-            Ok(Blob::new(self.xattr_key(xattr.name), xattr.name, xattr.value))
+            Ok(Blob::new(xattr_key(self.superblock(), xattr.name), xattr.name, xattr.value))
         }
     }
 
     /// Checks that one inode can have all of `xattrs`, and returns the further leaves they fill.
-    pub(super) fn check_xattrs(&self, xattrs: &[Xattr<'_>]) -> Result<u64> {
+    pub(in crate::engine) fn check_xattrs(&self, xattrs: &[Xattr<'_>]) -> Result<u64> {
         let mut leaves = 0;
         for (index, xattr) in xattrs.iter().enumerate() {
             leaves += 1 + self.xattr_blob(xattr)?.extra_leaves();
-            let key = self.xattr_key(xattr.name);
-            if xattrs.iter().take(index).any(|earlier| self.xattr_key(earlier.name) == key) {
+            let key = xattr_key(self.superblock(), xattr.name);
+            if xattrs
+                .iter()
+                .take(index)
+                .any(|earlier| xattr_key(self.superblock(), earlier.name) == key)
+            {
                 return Err(Error::Exists);
             }
         }
@@ -88,7 +93,10 @@ impl<P: Platform> Volume<P> {
         body.tree.scan(self.reader(inode.view), ItemKind::Xattr.keys_from(0), |item| {
             if item.key.minor == 0 {
                 let (_, name) = Blob::parse(&item)?;
-                item.require(item.key == self.xattr_key(name), "an attribute's hash is wrong")?;
+                item.require(
+                    item.key == xattr_key(self.superblock(), name),
+                    "an attribute's hash is wrong",
+                )?;
                 visit(name)?;
             }
             Ok(None::<()>)
@@ -123,7 +131,7 @@ impl<P: Platform> Volume<P> {
             Some(_) => Cost::new(Priority::Ordinary, 2, 1, records),
             None => Cost::new(Priority::Removing, 0, 1, records),
         };
-        self.transact(Cost { leaves: new.extra_leaves(), ..cost }, |transaction| {
+        self.update(Cost { leaves: new.extra_leaves(), ..cost }, |transaction| {
             transaction.change(inode, |transaction, body| {
                 body.record = change.applied_to(&body.record);
                 if let Some(old) = old {
@@ -164,7 +172,7 @@ impl<P: Platform> Body<P> {
         if !self.record.has(InodeRecord::HAS_XATTRS) {
             return Ok(Occupant::Nothing);
         }
-        let occupant = self.tree.get(reader, reader.volume.xattr_key(name), |item| {
+        let occupant = self.tree.get(reader, xattr_key(reader.superblock(), name), |item| {
             let (blob, own) = Blob::parse(&item)?;
             Ok(if own == name { Occupant::Attribute(blob) } else { Occupant::Collision })
         })?;
@@ -172,9 +180,9 @@ impl<P: Platform> Body<P> {
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
+impl<P: Platform> Update<'_, P> {
     /// Adds an attribute whose key is free.
-    pub(super) fn add_xattr(&mut self, body: &mut Body<P>, xattr: &Xattr<'_>) -> Result {
+    pub(in crate::engine) fn add_xattr(&mut self, body: &mut Body<P>, xattr: &Xattr<'_>) -> Result {
         body.record.set(InodeRecord::HAS_XATTRS, true);
         self.volume.xattr_blob(xattr)?.insert(&mut body.tree, self, xattr.name, xattr.value)
     }

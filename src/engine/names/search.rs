@@ -6,10 +6,12 @@
 //! walk: the second search for a name that is about to be created, and those of a program that
 //! goes through a directory in the order of its listing.
 
-use super::counters::Counter;
-use super::format::{check_name, indexed_position, name_hash_key, ItemKind, POSITION_LIMIT};
-use super::inode::Body;
-use super::{name_hash, Entry, Error, Platform, Reader, Result};
+use crate::engine::base::{name_hash, Error, Platform, Result};
+use crate::engine::format::{
+    check_name, indexed_position, name_hash_key, Entry, ItemKind, POSITION_LIMIT,
+};
+use crate::engine::inode::Body;
+use crate::engine::transaction::Reader;
 
 /// Names up to this many positions after the last one found count as being in order.
 const NEARBY: u64 = 16;
@@ -28,27 +30,12 @@ impl Search {
     }
 }
 
-/// What earlier searches have learnt. Readers share the inode's lock, so these are atomic.
-#[derive(Default)]
-pub(super) struct Hints {
-    /// The first index key of a hash that the index lacks, or 0. Adding a name clears it.
-    absent: Counter,
-    /// Twice the position last found, plus one if it was in order.
-    last: Counter,
-}
-
-impl Hints {
-    pub(super) fn name_added(&self) {
-        self.absent.set(0);
-    }
-}
-
 impl<P: Platform> Body<P> {
     /// Looks `name` up in this directory.
     pub(super) fn search(&self, reader: Reader<'_, P>, name: &[u8]) -> Result<Search> {
         self.require_directory()?;
         check_name(name)?;
-        let hash = name_hash(&reader.volume.superblock.hash_seed, name);
+        let hash = name_hash(&reader.superblock().hash_seed, name);
         if self.hints.absent.get() == name_hash_key(hash, 0).major {
             return Ok(Search { hash, found: None });
         }

@@ -2,15 +2,21 @@
 
 //! A file's writes that have been accepted and have not completed, and the space held for them.
 
-use super::complete::COMPLETION;
+use super::Inode;
+use crate::engine::base::{
+    BlockNumber, FileBlock, Lock, Platform, RangeMap, Result, Span, SpanValue,
+};
 use crate::engine::format::{Region, FILE_END};
-use crate::engine::range_map::{RangeMap, Span, SpanValue};
-use crate::engine::{BlockNumber, FileBlock, Inode, Lock, Platform, Priority, Result, Volume};
+use crate::engine::transaction::{Cost, Needs, Priority};
+use crate::engine::volume::Volume;
 use core::ops::Range;
+
+/// One step of completing a write: an extent is split and added, and a record of the ledger is split or added.
+pub(in crate::engine) const COMPLETION: Cost = Cost::new(Priority::Prepaid, 2, 1, 1);
 
 /// How far a write has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(in crate::engine) enum Stage {
     /// Blocks are reserved.
     Reserved,
     /// The blocks from this one on are claimed.
@@ -35,11 +41,11 @@ pub(in crate::engine) struct PendingWrites<P: Platform> {
     /// Those of them that hold a reservation.
     data: u64,
     /// Blocks reserved for the metadata that completing them changes.
-    pub(super) spare: u64,
+    pub(in crate::engine) spare: u64,
     /// Some replace shared blocks.
     unshares: bool,
     /// Some are direct writes, whose bytes the page cache cannot vouch for.
-    pub(super) has_direct: bool,
+    pub(in crate::engine) has_direct: bool,
 }
 
 impl<P: Platform> Default for PendingWrites<P> {
@@ -66,13 +72,13 @@ impl<P: Platform> PendingWrites<P> {
 
     /// The part in `range` of the write that covers its first block.
     #[inline]
-    pub(super) fn at(&self, range: Range<FileBlock>) -> Option<Span<Stage>> {
+    pub(in crate::engine) fn at(&self, range: Range<FileBlock>) -> Option<Span<Stage>> {
         self.stages.first_in(numbers(&range)).filter(|span| span.start == range.start.0)
     }
 
     /// Whether a write covers the first block of `range`, and for how many blocks that holds.
     #[inline]
-    pub(super) fn first_run(&self, range: Range<FileBlock>) -> (bool, u64) {
+    pub(in crate::engine) fn first_run(&self, range: Range<FileBlock>) -> (bool, u64) {
         match self.stages.first_in(numbers(&range)) {
             Some(span) if span.start == range.start.0 => (true, span.length()),
             Some(span) => (false, span.start - range.start.0),
@@ -81,7 +87,7 @@ impl<P: Platform> PendingWrites<P> {
     }
 
     /// The block that has been claimed for `block`.
-    pub(super) fn placement_of(&self, block: FileBlock) -> Option<BlockNumber> {
+    pub(in crate::engine) fn placement_of(&self, block: FileBlock) -> Option<BlockNumber> {
         match self.at(block..block + 1)?.value {
             Stage::Placed(claimed) => Some(claimed),
             _ => None,
@@ -95,17 +101,19 @@ impl<P: Platform> PendingWrites<P> {
     /// blocks also adds to the ledger and copies leaves aside.
     fn spare_for(volume: &Volume<P>, spans: u64, blocks: u64, unshares: bool) -> u64 {
         let (per_span, blocks_per_spare) =
-            if unshares || volume.has_snapshots() { (4, 8) } else { (1, 48) };
+            if unshares || volume.store.has_snapshots() { (4, 8) } else { (1, 48) };
         match spans.checked_sub(1) {
             Some(others) => {
-                volume.needs(&COMPLETION).blocks + others * per_span + blocks / blocks_per_spare
+                Needs::of(&COMPLETION, &volume.store).blocks
+                    + others * per_span
+                    + blocks / blocks_per_spare
             }
             None => 0,
         }
     }
 
     /// Reserves space for a write to `range`, which no other covers.
-    pub(super) fn add(
+    pub(in crate::engine) fn add(
         &mut self,
         volume: &Volume<P>,
         range: Range<FileBlock>,
@@ -119,8 +127,8 @@ impl<P: Platform> PendingWrites<P> {
         let spare =
             Self::spare_for(volume, self.stages.spans() + 1, self.blocks + blocks, unshares);
         let more = spare.saturating_sub(self.spare);
-        volume.try_reserve(data, more, priority)?;
-        volume.reservations.delayed.add(data);
+        volume.allocator.try_reserve(&volume.store, data, more, priority)?;
+        volume.allocator.delay(data);
         self.unshares = unshares;
         self.spare += more;
         self.blocks += blocks;
@@ -129,26 +137,26 @@ impl<P: Platform> PendingWrites<P> {
     }
 
     /// Notes that `claimed` is for the reserved blocks from `start` on.
-    pub(super) fn place(&mut self, start: FileBlock, claimed: Region) -> Result {
+    pub(in crate::engine) fn place(&mut self, start: FileBlock, claimed: Region) -> Result {
         let range = start.0..start.0 + claimed.blocks;
         self.stages.remove(range.clone())?;
         self.stages.insert(range, Stage::Placed(claimed.start))
     }
 
     /// Forgets `span`, whose reservation has been used or returned.
-    pub(super) fn remove(&mut self, volume: &Volume<P>, span: &Span<Stage>) -> Result {
+    pub(in crate::engine) fn remove(&mut self, volume: &Volume<P>, span: &Span<Stage>) -> Result {
         self.blocks -= span.length();
         if span.value != Stage::Converting {
             self.data -= span.length();
-            volume.reservations.delayed.subtract(span.length());
+            volume.allocator.end_delay(span.length());
         }
         self.stages.remove(span.start..span.end)
     }
 
     /// Returns the spare that what remains does not need.
-    pub(super) fn settle(&mut self, volume: &Volume<P>) {
+    pub(in crate::engine) fn settle(&mut self, volume: &Volume<P>) {
         let needed = Self::spare_for(volume, self.stages.spans(), self.blocks, self.unshares);
-        volume.give_back(self.spare.saturating_sub(needed));
+        volume.allocator.give_back(self.spare.saturating_sub(needed));
         self.spare = self.spare.min(needed);
         if self.blocks == 0 {
             (self.unshares, self.has_direct) = (false, false);
@@ -156,7 +164,7 @@ impl<P: Platform> PendingWrites<P> {
     }
 
     /// Gives up the writes in `range`. Claimed ones stay, unless no I/O can be `in_flight`.
-    pub(super) fn cancel(
+    pub(in crate::engine) fn cancel(
         &mut self,
         volume: &Volume<P>,
         range: Range<FileBlock>,
@@ -167,11 +175,17 @@ impl<P: Platform> PendingWrites<P> {
             range.start = span.end;
             match span.value {
                 Stage::Placed(_) if in_flight => continue,
-                Stage::Placed(start) => volume.unclaim(Region { start, blocks: span.length() })?,
+                Stage::Placed(start) => {
+                    volume.allocator.unclaim(Region { start, blocks: span.length() })?
+                }
                 Stage::Reserved | Stage::Converting => {}
             }
             self.remove(volume, &span)?;
-            volume.give_back(if span.value == Stage::Converting { 0 } else { span.length() });
+            volume.allocator.give_back(if span.value == Stage::Converting {
+                0
+            } else {
+                span.length()
+            });
         }
         self.settle(volume);
         Ok(())

@@ -2,10 +2,11 @@
 
 //! Checked reads of metadata blocks, as the live volume or a snapshot sees them.
 
-use super::format::{BlockKind, Geometry, Header};
-use super::{
-    Block, BlockNumber, Buffer, BufferGuard, Epoch, Error, Marks, Platform, Result, Volume,
+use super::{Keeper, Store};
+use crate::engine::base::{
+    Block, BlockNumber, Buffer, BufferGuard, Epoch, Error, Marks, Platform, Result,
 };
+use crate::engine::format::{BlockKind, Geometry, Header, Superblock};
 
 /// Inodes are allocated in the order that directories list them, so a walk wants these next.
 const INODE_READ_AHEAD: u64 = 31;
@@ -21,7 +22,8 @@ pub enum View {
 
 /// Read access to a volume's metadata blocks.
 pub struct Reader<'v, P: Platform> {
-    pub(super) volume: &'v Volume<P>,
+    store: &'v Store<P>,
+    keeper: &'v dyn Keeper<P>,
     view: View,
     /// How many blocks to read after a node that is not cached.
     ahead: u32,
@@ -35,13 +37,7 @@ impl<P: Platform> Clone for Reader<'_, P> {
 
 impl<P: Platform> Copy for Reader<'_, P> {}
 
-impl<P: Platform> Volume<P> {
-    /// Reads metadata blocks as `view` sees them.
-    #[inline]
-    pub fn reader(&self, view: View) -> Reader<'_, P> {
-        Reader { volume: self, view, ahead: 0 }
-    }
-
+impl<P: Platform> Store<P> {
     /// Gets a block from the cache, unchecked. A miss reads `ahead` more, or more inodes.
     #[inline]
     pub(super) fn fetch(&self, at: BlockNumber, kind: BlockKind, ahead: u32) -> Result<P::Buffer> {
@@ -51,7 +47,7 @@ impl<P: Platform> Volume<P> {
         } else {
             ahead
         };
-        self.platform.read(at, ahead)
+        self.journal.disk().platform.read(at, ahead)
     }
 
     /// Checks a locked block's kind, and its checksum if this is its first use.
@@ -64,7 +60,7 @@ impl<P: Platform> Volume<P> {
     ) -> Result<Header> {
         let marks = block.marks();
         if !marks.checked {
-            self.seed.verify::<P>(block, at)?;
+            self.journal.disk().seed.verify::<P>(block, at)?;
             block.set_marks(Marks { checked: true, ..marks });
         }
         let header = Header::of(block);
@@ -77,14 +73,33 @@ impl<P: Platform> Volume<P> {
 }
 
 impl<'v, P: Platform> Reader<'v, P> {
+    #[inline]
+    pub(in crate::engine) fn new(
+        store: &'v Store<P>,
+        keeper: &'v dyn Keeper<P>,
+        view: View,
+    ) -> Self {
+        Self { store, keeper, view, ahead: 0 }
+    }
+
+    #[inline]
+    pub(in crate::engine) fn store(&self) -> &'v Store<P> {
+        self.store
+    }
+
+    #[inline]
+    pub(in crate::engine) fn superblock(&self) -> &'v Superblock {
+        &self.store.journal.disk().superblock
+    }
+
     /// The volume's geometry.
     #[inline]
     pub fn geometry(&self) -> &'v Geometry {
-        self.volume.geometry()
+        self.store.geometry()
     }
 
     /// The same reader, for a walk that wants the `blocks` after each node too.
-    pub(super) fn reading_ahead(self, blocks: u64) -> Self {
+    pub(in crate::engine) fn reading_ahead(self, blocks: u64) -> Self {
         Self { ahead: blocks as u32, ..self }
     }
 
@@ -101,13 +116,13 @@ impl<'v, P: Platform> Reader<'v, P> {
     ) -> Result<R> {
         let mut address = at;
         loop {
-            let buffer = self.volume.fetch(address, kind, self.ahead)?;
+            let buffer = self.store.fetch(address, kind, self.ahead)?;
             let mut block = buffer.lock();
-            let header = self.volume.check(&mut block, address, kind)?;
+            let header = self.store.check(&mut block, address, kind)?;
             match self.view {
                 View::Snapshot(epoch) if header.changed > epoch && address == at => {
                     drop(block);
-                    address = self.volume.find_copy(at, epoch)?;
+                    address = self.keeper.find_copy(at, epoch)?;
                 }
                 View::Snapshot(epoch) if header.changed > epoch => {
                     return Err(Error::corrupt(address, "a snapshot's copy is too new"));

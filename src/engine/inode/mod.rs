@@ -1,15 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An inode in memory: loading, changing and deleting it.
+//! An inode in memory: loading and changing it, and what any type of inode can hold.
 
-use super::counters::Counter;
-use super::file::PendingWrites;
-use super::format::{BlockKind, Field, Header, InodeRecord, ItemKind, Key, FILE_END};
-use super::search::Hints;
-use super::{
-    Cost, Error, FileBlock, FileKind, InodeNumber, Lock, LockClass, Platform, Priority, Result,
-    Timestamp, Transaction, Tree, View, Volume, BLOCK_BYTES, USER_FLAGS,
+mod blob;
+mod hints;
+mod pending;
+mod xattr;
+
+pub use blob::Blob;
+pub(super) use pending::{Stage, COMPLETION};
+pub(super) use xattr::TARGET_KEY;
+pub use xattr::{Xattr, XattrMode};
+
+use crate::engine::base::{
+    Counter, Error, InodeNumber, Lock, LockClass, Platform, Result, Timestamp, BLOCK_BYTES,
 };
+use crate::engine::format::{BlockKind, Field, FileKind, Header, InodeRecord, USER_FLAGS};
+use crate::engine::transaction::{Cost, Priority, View};
+use crate::engine::tree::Tree;
+use crate::engine::volume::{Update, Volume};
+use hints::Hints;
+use pending::PendingWrites;
 
 /// An open inode. A live one must not be open twice.
 pub struct Inode<P: Platform> {
@@ -26,7 +37,7 @@ pub struct Inode<P: Platform> {
 
 /// What an inode's lock protects.
 pub(super) struct Body<P: Platform> {
-    /// Equal to the record in the store, except inside [`Transaction::change`].
+    /// Equal to the record in the store, except inside [`Update::change`].
     pub(super) record: InodeRecord,
     pub(super) tree: Tree,
     pub(super) pending: PendingWrites<P>,
@@ -134,8 +145,8 @@ impl<P: Platform> Inode<P> {
     ) -> Result {
         let tree = Tree::of_inode(volume.geometry(), number).ok_or(Error::Stale)?;
         self.number = number;
-        self.last_change.set(volume.journal.running());
-        self.last_data_change.set(volume.journal.running());
+        self.last_change.set(volume.journal().running());
+        self.last_data_change.set(volume.journal().running());
         let mut body = self.body.write();
         (body.record, body.tree, body.last_child) = (record, tree, number);
         Ok(())
@@ -196,7 +207,7 @@ impl<P: Platform> Volume<P> {
                 .read(at, BlockKind::Inodes, |block| Ok(Header::of(block).born));
             born.is_ok_and(|born| born > epoch)
         };
-        if index >= self.counters.inode_blocks.get()
+        if index >= self.store.counters.inode_blocks.get()
             || matches!(view, View::Snapshot(epoch) if is_too_new(epoch))
         {
             return Err(Error::Stale);
@@ -221,7 +232,7 @@ impl<P: Platform> Volume<P> {
         if change.applied_to(&record) == record {
             return Ok(());
         }
-        self.transact(Cost::new(Priority::Rearranging, 0, 0, 1), |transaction| {
+        self.update(Cost::new(Priority::Rearranging, 0, 0, 1), |transaction| {
             transaction.change_quietly(inode, |_, body| {
                 body.record = change.applied_to(&body.record);
                 Ok(())
@@ -231,51 +242,12 @@ impl<P: Platform> Volume<P> {
 
     /// Makes the inode and every completed write durable; its attributes too, unless `data_only`.
     pub fn sync_inode(&self, inode: &Inode<P>, data_only: bool) -> Result {
-        self.make_durable(
-            if data_only { &inode.last_data_change } else { &inode.last_change }.get(),
-        )
-    }
-
-    /// Frees an inode that has no names, with all that it holds.
-    ///
-    /// That takes a transaction for each item. After a crash the inode is still an orphan.
-    pub fn delete(&self, inode: &Inode<P>) -> Result {
-        self.release(inode)?;
-        let step = |transaction: &mut Transaction<'_, P>, body: &mut Body<P>| {
-            if body.record.links != 0 {
-                return Err(Error::Invalid);
-            }
-            let first = |body: &Body<P>| body.tree.first_key(self.reader(View::Live), Key::ALL);
-            if let Some(key) = first(body)? {
-                let is_extent = ItemKind::of(key) == Some(ItemKind::Extent);
-                if !(is_extent && transaction.unmap_step(body, FileBlock(0)..FILE_END)?.is_some()) {
-                    body.tree.remove(transaction, key)?;
-                }
-                if first(body)?.is_some() {
-                    return Ok(false);
-                }
-            }
-            body.record =
-                InodeRecord { generation: body.record.generation, ..InodeRecord::default() };
-            body.tree.growth = 0;
-            Ok(true)
-        };
-        loop {
-            let is_done = self.transact(Cost::new(Priority::Removing, 1, 2, 1), |transaction| {
-                let is_done = transaction.change(inode, step)?;
-                if is_done {
-                    transaction.free_inode(inode.number)?;
-                }
-                Ok(is_done)
-            })?;
-            if is_done {
-                return Ok(());
-            }
-        }
+        let last = if data_only { &inode.last_data_change } else { &inode.last_change };
+        self.journal().make_durable(self, last.get())
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
+impl<P: Platform> Update<'_, P> {
     /// Lets `edit` change a locked inode, then stores its record and keeps the orphans up to date.
     #[inline]
     pub(super) fn change<R>(
@@ -283,7 +255,7 @@ impl<P: Platform> Transaction<'_, P> {
         inode: &Inode<P>,
         edit: impl FnOnce(&mut Self, &mut Body<P>) -> Result<R>,
     ) -> Result<R> {
-        inode.last_data_change.set(self.volume.journal.running());
+        inode.last_data_change.set(self.volume.journal().running());
         self.change_quietly(inode, edit)
     }
 
@@ -301,12 +273,17 @@ impl<P: Platform> Transaction<'_, P> {
         } else if before.is_free() {
             return Err(Error::Stale);
         }
-        inode.last_change.set(self.volume.journal.running());
+        inode.last_change.set(self.volume.journal().running());
         let result = edit(self, &mut body).inspect_err(|_| body.record = before)?;
-        self.store(inode.number, &mut body, &before).map(|()| result)
+        self.store_record(inode.number, &mut body, &before).map(|()| result)
     }
 
-    fn store(&mut self, number: InodeNumber, body: &mut Body<P>, before: &InodeRecord) -> Result {
+    fn store_record(
+        &mut self,
+        number: InodeNumber,
+        body: &mut Body<P>,
+        before: &InodeRecord,
+    ) -> Result {
         let growth = core::mem::take(&mut body.tree.growth);
         body.record.blocks = body.record.blocks.saturating_add_signed(growth.into());
         if body.record != *before {
@@ -314,7 +291,7 @@ impl<P: Platform> Transaction<'_, P> {
             self.edit(at, BlockKind::Inodes, |editor| editor.put(slot.start, &body.record))?;
         }
         if body.record.is_orphan() != before.is_orphan() {
-            self.set_orphan(number, body.record.is_orphan())?;
+            self.volume.ledger.set_orphan(self, number, body.record.is_orphan())?;
         }
         Ok(())
     }

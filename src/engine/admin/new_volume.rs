@@ -2,15 +2,18 @@
 
 //! Making a volume. Only the tools do this.
 
-use super::format::{
-    BlockKind, Editor, Field, Header, Seed, State, BODY, KNOWN_FEATURES, SIGNATURE, SUMMARY_GROUPS,
-    VERSION,
+use crate::engine::base::{
+    BlockNumber, Epoch, Error, InodeNumber, OpenError, Platform, Result, Timestamp, BLOCK_SIZE,
 };
-use super::names::Draft;
-use super::{
-    erase_journal, Bitmap, BlockNumber, Cost, Epoch, Error, FileKind, Geometry, InodeNumber, Label,
-    NewInode, OpenError, Platform, Priority, Result, Superblock, Timestamp, Volume, BLOCK_SIZE,
+use crate::engine::format::{
+    BlockKind, Features, FileKind, Geometry, Header, Label, State, Superblock, KNOWN_FEATURES,
+    SIGNATURE, SUMMARY_GROUPS, VERSION,
 };
+use crate::engine::journal::{erase_journal, write_superblock};
+use crate::engine::names::{Draft, NewInode};
+use crate::engine::space::Bitmap;
+use crate::engine::transaction::{Cost, Priority};
+use crate::engine::volume::Volume;
 
 /// What a new volume is like.
 #[derive(Clone, Copy, Debug)]
@@ -31,50 +34,30 @@ pub struct FormatOptions {
     pub root_gid: u32,
 }
 
-/// Writes a block of `header` and `body` through `pages`, bypassing the cache and the journal.
-pub(super) fn write_block<P: Platform>(
-    platform: &P,
-    pages: &mut P::Pages,
-    seed: Seed,
-    header: &Header,
-    body: &impl Field,
-) -> Result {
-    let block = pages.first_chunk_mut().ok_or(Error::Invalid)?;
-    block.fill(0);
-    let mut changed = 0;
-    let mut editor = Editor::new(block, &mut changed);
-    editor.put(0, header)?;
-    editor.put(BODY.start, body)?;
-    seed.seal::<P>(block);
-    platform.write_pages(header.address, pages, 1)
-}
-
-/// Durably writes `superblock` at `address`, as the first or as the backup.
-pub fn write_superblock<P: Platform>(
-    platform: &P,
-    superblock: &Superblock,
-    address: BlockNumber,
-) -> Result {
-    let (seed, header) =
-        (Seed::new::<P>(&superblock.uuid), Header::new(BlockKind::Superblock, address));
-    write_block(platform, &mut P::allocate_pages(1)?, seed, &header, superblock)?;
-    platform.flush()
-}
-
 /// Makes an empty volume that is open for writing.
 ///
 /// The device has no superblock until [`Volume::publish`], so a failed run leaves nothing that
 /// looks complete. The inode store and the bitmaps are initialised as they come into use.
 pub fn format_volume<P: Platform>(platform: P, options: &FormatOptions) -> Result<Volume<P>> {
+    format_volume_with(platform, options, Features::NONE)
+}
+
+/// The same, with some of [`KNOWN_FEATURES`].
+pub fn format_volume_with<P: Platform>(
+    platform: P,
+    options: &FormatOptions,
+    features: Features,
+) -> Result<Volume<P>> {
     let geometry = options.geometry;
-    if !geometry.is_valid() || geometry.blocks > platform.device_blocks() {
+    let is_known = features.without(&KNOWN_FEATURES) == Features::NONE;
+    if !is_known || !geometry.is_valid() || geometry.blocks > platform.device_blocks() {
         return Err(Error::Invalid);
     }
     let superblock = Superblock {
         signature: SIGNATURE,
         version: VERSION,
         block_size: BLOCK_SIZE as u32,
-        features: KNOWN_FEATURES,
+        features,
         uuid: options.uuid,
         label: options.label,
         hash_seed: options.hash_seed,
@@ -95,9 +78,8 @@ pub fn format_volume<P: Platform>(platform: P, options: &FormatOptions) -> Resul
 
     let one_block = Cost::new(Priority::Prepaid, 0, 0, 1);
     let create = |kind, at| {
-        volume.transact(one_block, |transaction| {
-            transaction.create(&Header::new(kind, at), |_| Ok(()))
-        })
+        volume
+            .update(one_block, |transaction| transaction.create(&Header::new(kind, at), |_| Ok(())))
     };
     create(BlockKind::State, geometry.state)?;
     for bitmap in [Bitmap::of_inodes(&geometry), Bitmap::of_blocks(&geometry)] {
@@ -114,7 +96,7 @@ pub fn format_volume<P: Platform>(platform: P, options: &FormatOptions) -> Resul
         ..NewInode::default()
     };
     let draft = Draft::new(&volume, &root)?;
-    volume.transact(one_block, |transaction| {
+    volume.update(one_block, |transaction| {
         draft.finish(transaction, InodeNumber::ROOT, InodeNumber(0), true)
     })?;
     Ok(volume)
@@ -124,7 +106,7 @@ impl<P: Platform> Volume<P> {
     /// Writes all of a new volume home, and then its superblocks. It stays open for writing.
     pub fn publish(&self) -> Result {
         self.checkpoint()?;
-        write_superblock(&self.platform, &self.superblock, self.geometry().backup_superblock())?;
-        write_superblock(&self.platform, &self.superblock, BlockNumber(0))
+        write_superblock(self.platform(), self.superblock(), self.geometry().backup_superblock())?;
+        write_superblock(self.platform(), self.superblock(), BlockNumber(0))
     }
 }

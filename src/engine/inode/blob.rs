@@ -5,8 +5,10 @@
 //! A header, the name and the value are joined and cut into items of [`MAX_VALUE`] bytes, whose
 //! keys differ only in their minor part. A short blob is one item, and often fits in the inode.
 
-use super::format::{BlobHeader, Field, Item, Key, MAX_VALUE};
-use super::{Error, Platform, Reader, Result, Transaction, Tree, MAX_XATTR_VALUE};
+use crate::engine::base::{Error, Platform, Result};
+use crate::engine::format::{BlobHeader, Field, Item, Key, MAX_VALUE, MAX_XATTR_VALUE};
+use crate::engine::transaction::{Reader, Transaction};
+use crate::engine::tree::Tree;
 
 /// A blob that a tree holds, or will.
 #[derive(Clone, Copy)]
@@ -19,7 +21,7 @@ pub struct Blob {
 }
 
 impl Blob {
-    pub(super) fn new(key: Key, name: &[u8], value: &[u8]) -> Self {
+    pub(in crate::engine) fn new(key: Key, name: &[u8], value: &[u8]) -> Self {
         Self { key, name_length: name.len(), value_length: value.len() }
     }
 
@@ -46,7 +48,7 @@ impl Blob {
     }
 
     /// The leaves that the items can fill beyond a first. A split leaves at least two in each.
-    pub(super) fn extra_leaves(&self) -> u64 {
+    pub(in crate::engine) fn extra_leaves(&self) -> u64 {
         u64::from(self.items() / 2)
     }
 
@@ -67,7 +69,7 @@ impl Blob {
     }
 
     /// Copies the value to the start of `buffer`.
-    pub(super) fn read<P: Platform>(
+    pub(in crate::engine) fn read<P: Platform>(
         &self,
         tree: &Tree,
         reader: Reader<'_, P>,
@@ -90,7 +92,7 @@ impl Blob {
     }
 
     /// Adds the blob that [`Blob::new`] made of `name` and `value`.
-    pub(super) fn insert<P: Platform>(
+    pub(in crate::engine) fn insert<P: Platform>(
         &self,
         tree: &mut Tree,
         transaction: &mut Transaction<'_, P>,
@@ -104,7 +106,7 @@ impl Blob {
         })
     }
 
-    pub(super) fn remove<P: Platform>(
+    pub(in crate::engine) fn remove<P: Platform>(
         &self,
         tree: &mut Tree,
         transaction: &mut Transaction<'_, P>,

@@ -4,13 +4,14 @@
 //!
 //! Each entry gets the next position, which never changes and serves as its `readdir` cookie.
 
-use super::format::{check_name, name_hash_key, Field, ItemKind, Key, POSITION_LIMIT};
-use super::inode::Body;
 use super::search::Search;
-use super::{
-    Entry, Error, FileKind, Inode, List, Lock, Platform, Result, Timestamp, Transaction, Volume,
-    BLOCK_SIZE, FIRST_POSITION,
+use crate::engine::base::{Error, List, Lock, Platform, Result, Timestamp, BLOCK_SIZE};
+use crate::engine::format::{
+    check_name, name_hash_key, Entry, Field, FileKind, ItemKind, Key, FIRST_POSITION,
+    POSITION_LIMIT,
 };
+use crate::engine::inode::{Body, Inode};
+use crate::engine::volume::{Update, Volume};
 
 const LISTING_READ_AHEAD: u64 = 15;
 
@@ -23,7 +24,7 @@ impl<P: Platform> Body<P> {
         self.record.is(FileKind::Directory).then_some(()).ok_or(Error::NotDirectory)
     }
 
-    /// Whether [`Transaction::set_entry`] can add a name.
+    /// Whether [`Update::set_entry`] can add a name.
     pub(super) fn check_can_add(&self) -> Result {
         if self.record.links == 0 {
             Err(Error::NotFound)
@@ -35,7 +36,7 @@ impl<P: Platform> Body<P> {
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
+impl<P: Platform> Update<'_, P> {
     /// Makes `name`, for which `search` was made, stand for `entry` or for nothing.
     ///
     /// The directory's link count follows its subdirectories.

@@ -4,7 +4,7 @@
 //!
 //! The kernel module implements these traits over `buffer_head`s and the tools over a file.
 
-use super::{Block, BlockNumber, Error, Result};
+use super::{Block, BlockNumber, Error, Result, BLOCK_SIZE};
 use core::ops::{Deref, DerefMut};
 
 /// A block device with a cache, and the environment that the engine runs in.
@@ -42,7 +42,8 @@ pub trait Platform: Sized + Send + Sync + 'static {
 
     /// Writes cached blocks, which are sorted by address, to their homes and waits for them.
     ///
-    /// Nothing changes them meanwhile. This is the only way that a cached block reaches the device.
+    /// Nothing changes them meanwhile. The journal writes copies instead, so that writers need not
+    /// wait: see [`Platform::write_scattered`]. A cached block never reaches the device by itself.
     fn write_home(&self, buffers: &[Self::Buffer]) -> Result;
 
     /// Reads `blocks` blocks from the device into the start of `pages`, bypassing the cache.
@@ -51,11 +52,34 @@ pub trait Platform: Sized + Send + Sync + 'static {
     /// Writes the first `blocks` blocks of `pages`, bypassing the cache, and waits for them.
     fn write_pages(&self, first: BlockNumber, pages: &Self::Pages, blocks: usize) -> Result;
 
+    /// Writes block `i` of `pages` to `homes[i]`, bypassing the cache, and waits for them all.
+    ///
+    /// The addresses ascend. What the cache holds for them stays as it is.
+    fn write_scattered(&self, homes: &[BlockNumber], pages: &Self::Pages) -> Result {
+        let mut rest = &pages[..];
+        for run in homes.chunk_by(|left, right| *left + 1 == *right) {
+            let (own, after) =
+                rest.split_at_checked(run.len() * BLOCK_SIZE).ok_or(Error::Invalid)?;
+            let mut copy = Self::allocate_pages(run.len())?;
+            copy[..own.len()].copy_from_slice(own);
+            self.write_pages(run[0], &copy, run.len())?;
+            rest = after;
+        }
+        Ok(())
+    }
+
     /// Makes every write that has completed durable.
     fn flush(&self) -> Result;
 
     /// Told once when `cause` stops the journal. Engine locks may be held.
     fn journal_stopped(&self, cause: Error);
+
+    /// Has another task call `Volume::work_ahead` soon, or returns false if there is none.
+    ///
+    /// Engine locks may be held, so this must not wait.
+    fn wake_worker(&self) -> bool {
+        false
+    }
 }
 
 /// A reference to a cached block. The block stays in the cache while any clone exists.
@@ -153,7 +177,7 @@ pub trait Lock<T>: Sized + Send + Sync {
 pub enum LockClass {
     /// Creating, deleting and opening snapshots.
     Snapshots,
-    /// Writing the log.
+    /// Writing the log; and, as a second lock, discarding free blocks.
     Log,
     /// Shared by transactions, and exclusive while a commit copies their changes.
     Barrier,

@@ -10,21 +10,21 @@ use core::ops::Range;
 const CHUNK_SPANS: usize = 64;
 
 /// A value that describes the first number of a range.
-pub(super) trait SpanValue: Copy + PartialEq + Send + Sync {
+pub(crate) trait SpanValue: Copy + PartialEq + Send + Sync {
     /// The value that describes the number `distance` further on.
     fn advanced(self, distance: u64) -> Self;
 }
 
 /// A range with its value.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Span<V> {
-    pub(super) start: u64,
-    pub(super) end: u64,
-    pub(super) value: V,
+pub(crate) struct Span<V> {
+    pub(crate) start: u64,
+    pub(crate) end: u64,
+    pub(crate) value: V,
 }
 
 impl<V: SpanValue> Span<V> {
-    pub(super) fn length(&self) -> u64 {
+    pub(crate) fn length(&self) -> u64 {
         self.end.saturating_sub(self.start)
     }
 
@@ -40,7 +40,7 @@ impl<V: SpanValue> Span<V> {
 }
 
 /// No chunk is empty, and spans that continue each other are joined.
-pub(super) struct RangeMap<P: Platform, V: SpanValue> {
+pub(crate) struct RangeMap<P: Platform, V: SpanValue> {
     chunks: P::Vec<P::Vec<Span<V>>>,
     spans: u64,
 }
@@ -53,7 +53,7 @@ impl<P: Platform, V: SpanValue> Default for RangeMap<P, V> {
 
 impl<P: Platform, V: SpanValue> RangeMap<P, V> {
     /// How many separate ranges there are.
-    pub(super) fn spans(&self) -> u64 {
+    pub(crate) fn spans(&self) -> u64 {
         self.spans
     }
 
@@ -67,13 +67,13 @@ impl<P: Platform, V: SpanValue> RangeMap<P, V> {
 
     /// The part inside `range` of the first span that overlaps it.
     #[inline]
-    pub(super) fn first_in(&self, range: Range<u64>) -> Option<Span<V>> {
+    pub(crate) fn first_in(&self, range: Range<u64>) -> Option<Span<V>> {
         let (chunk, index) = self.locate(range.start)?;
         Some(self.chunks[chunk][index].within(range)).filter(|span| span.length() > 0)
     }
 
     /// Maps `range`, which is not empty and overlaps nothing, to `value`.
-    pub(super) fn insert(&mut self, range: Range<u64>, value: V) -> Result {
+    pub(crate) fn insert(&mut self, range: Range<u64>, value: V) -> Result {
         let mut span = Span { start: range.start, end: range.end, value };
         if let Some((chunk, index)) = self.locate(span.end) {
             let next = self.chunks[chunk][index];
@@ -120,7 +120,7 @@ impl<P: Platform, V: SpanValue> RangeMap<P, V> {
     }
 
     /// Unmaps `range`, which lies inside one span.
-    pub(super) fn remove(&mut self, range: Range<u64>) -> Result {
+    pub(crate) fn remove(&mut self, range: Range<u64>) -> Result {
         let Some((chunk, index)) = self.locate(range.start) else {
             return Ok(());
         };
@@ -138,8 +138,16 @@ impl<P: Platform, V: SpanValue> RangeMap<P, V> {
         Ok(())
     }
 
+    /// Unmaps all of `range`.
+    pub(crate) fn clear(&mut self, range: Range<u64>) -> Result {
+        while let Some(span) = self.first_in(range.clone()) {
+            self.remove(span.start..span.end)?;
+        }
+        Ok(())
+    }
+
     /// Unmaps every span that `keep` rejects.
-    pub(super) fn retain(&mut self, mut keep: impl FnMut(&Span<V>) -> bool) {
+    pub(crate) fn retain(&mut self, mut keep: impl FnMut(&Span<V>) -> bool) {
         for chunk in (0..self.chunks.len()).rev() {
             for index in (0..self.chunks[chunk].len()).rev() {
                 if !keep(&self.chunks[chunk][index]) {

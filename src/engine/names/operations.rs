@@ -5,14 +5,15 @@
 //! Each operation is one transaction that checks everything and then changes its inodes one at a
 //! time. What it checked stays true because the caller excludes other changes to these names.
 
-use super::blob::Blob;
-use super::format::{BlockKind, Field, InodeRecord, NodeHeader};
 use super::search::Search;
-use super::xattr::TARGET_KEY;
-use super::{
-    Cost, Entry, Error, FileKind, Inode, InodeNumber, Lock, Platform, Priority, Result, Timestamp,
-    Transaction, View, Volume, Xattr, FIRST_POSITION, MAX_LINKS, MAX_SYMLINK, USER_FLAGS,
+use crate::engine::base::{Epoch, Error, InodeNumber, Lock, Platform, Result, Timestamp};
+use crate::engine::format::{
+    BlockKind, Entry, Field, FileKind, InodeRecord, NodeHeader, FIRST_POSITION, MAX_LINKS,
+    MAX_SYMLINK, USER_FLAGS,
 };
+use crate::engine::inode::{Blob, Inode, Xattr, TARGET_KEY};
+use crate::engine::transaction::{Cost, Priority, View};
+use crate::engine::volume::{Update, Volume};
 
 /// What a new inode starts with.
 #[derive(Clone, Copy, Debug, Default)]
@@ -118,7 +119,7 @@ impl<P: Platform> Place<'_, P> {
 
     fn set(
         &self,
-        transaction: &mut Transaction<'_, P>,
+        transaction: &mut Update<'_, P>,
         search: Search,
         entry: Option<Entry>,
         now: Timestamp,
@@ -129,8 +130,21 @@ impl<P: Platform> Place<'_, P> {
     }
 }
 
+/// What reusing an inode adds to its generation. Any odd number goes through them all.
+///
+/// A rollback takes generations back, and handles of the files that it undid must stay stale. So
+/// once there has been a snapshot, the step differs from what it was in any undone past.
+fn generation_step(epoch: Epoch, now: Timestamp) -> u32 {
+    const SCATTER: u64 = 0x9E37_79B9_7F4A_7C15;
+    if epoch <= Epoch(1) {
+        return 1;
+    }
+    let moment = (now.0 as u64).wrapping_add(u64::from(epoch.0).wrapping_mul(SCATTER));
+    (moment.wrapping_mul(SCATTER) >> 32) as u32 | 1
+}
+
 /// A checked [`NewInode`] and the memory for its handle.
-pub(super) struct Draft<'a, P: Platform> {
+pub(in crate::engine) struct Draft<'a, P: Platform> {
     new: &'a NewInode<'a>,
     kind: FileKind,
     leaves: u64,
@@ -138,7 +152,7 @@ pub(super) struct Draft<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> Draft<'a, P> {
-    pub(super) fn new(volume: &Volume<P>, new: &'a NewInode<'a>) -> Result<Self> {
+    pub(in crate::engine) fn new(volume: &Volume<P>, new: &'a NewInode<'a>) -> Result<Self> {
         let kind = FileKind::from_mode(new.mode).ok_or(Error::Invalid)?;
         if new.target.len() > MAX_SYMLINK {
             return Err(Error::NameTooLong);
@@ -153,9 +167,9 @@ impl<'a, P: Platform> Draft<'a, P> {
     }
 
     /// Makes the inode. If there is none to be had, nothing has changed.
-    pub(super) fn finish(
+    pub(in crate::engine) fn finish(
         self,
-        transaction: &mut Transaction<'_, P>,
+        transaction: &mut Update<'_, P>,
         parent: InodeNumber,
         neighbour: InodeNumber,
         is_named: bool,
@@ -184,18 +198,19 @@ impl<'a, P: Platform> Draft<'a, P> {
             next_position: if is_directory { FIRST_POSITION } else { 0 },
             ..InodeRecord::default()
         };
-        let number = transaction.allocate_inode(neighbour)?;
+        let number = transaction.volume.allocator.allocate_inode(transaction, neighbour)?;
         let (at, slot) = transaction.volume.geometry().locate(number).ok_or(Error::Invalid)?;
+        let step = generation_step(transaction.store().epoch(), new.now);
         transaction.edit(at, BlockKind::Inodes, |editor| {
             let old = InodeRecord::at(editor.block(), slot.start).filter(InodeRecord::is_free);
             let old = old.ok_or(Error::corrupt(at, "an inode in use is marked free"))?;
-            record.generation = old.generation.wrapping_add(1).max(1);
+            record.generation = old.generation.wrapping_add(step).max(1);
             editor.put(slot.start, &record)?;
             editor.put(slot.start + InodeRecord::SIZE, &NodeHeader::default())
         })?;
         handle.attach(transaction.volume, number, record)?;
         if !is_named {
-            transaction.set_orphan(number, true)?;
+            transaction.volume.ledger.set_orphan(transaction, number, true)?;
         }
         if self.leaves > 0 {
             transaction.change(&handle, |transaction, body| {
@@ -215,7 +230,7 @@ impl<'a, P: Platform> Draft<'a, P> {
 
     fn finish_in(
         self,
-        transaction: &mut Transaction<'_, P>,
+        transaction: &mut Update<'_, P>,
         directory: &Inode<P>,
         is_named: bool,
     ) -> Result<(Inode<P>, Entry)> {
@@ -227,7 +242,7 @@ impl<'a, P: Platform> Draft<'a, P> {
     }
 }
 
-impl<P: Platform> Transaction<'_, P> {
+impl<P: Platform> Update<'_, P> {
     /// Takes one name from `inode`.
     fn drop_link(&mut self, inode: &Inode<P>, now: Timestamp) -> Result {
         self.change(inode, |_, body| {
@@ -260,7 +275,7 @@ impl<P: Platform> Volume<P> {
         new: &NewInode<'_>,
     ) -> Result<Inode<P>> {
         let (place, draft) = (Place { directory, name }, Draft::new(self, new)?);
-        self.transact(
+        self.update(
             Cost { leaves: draft.leaves, ..Cost::new(Priority::Ordinary, 2, 0, 2) },
             |transaction| {
                 let search = place.check(self, None, Some(draft.kind))?;
@@ -274,7 +289,7 @@ impl<P: Platform> Volume<P> {
     pub fn create_unnamed(&self, directory: &Inode<P>, new: &NewInode<'_>) -> Result<Inode<P>> {
         Subject::of(directory)?;
         let draft = Draft::new(self, new)?;
-        self.transact(
+        self.update(
             Cost { leaves: draft.leaves, ..Cost::new(Priority::Ordinary, 1, 0, 1) },
             |transaction| Ok(draft.finish_in(transaction, directory, false)?.0),
         )
@@ -294,7 +309,7 @@ impl<P: Platform> Volume<P> {
         } else if subject.links >= MAX_LINKS {
             return Err(Error::TooManyLinks);
         }
-        self.transact(Cost::new(Priority::Ordinary, 2, 1, 2), |transaction| {
+        self.update(Cost::new(Priority::Ordinary, 2, 1, 2), |transaction| {
             let search = place.check(self, None, Some(subject.entry.kind))?;
             place.set(transaction, search, Some(subject.entry), now)?;
             transaction.change(inode, |_, body| {
@@ -318,7 +333,7 @@ impl<P: Platform> Volume<P> {
         if subject.has_entries {
             return Err(Error::NotEmpty);
         }
-        self.transact(Cost::new(Priority::Removing, 1, 2, 2), |transaction| {
+        self.update(Cost::new(Priority::Removing, 1, 2, 2), |transaction| {
             let search = place.check(self, Some(&subject), None)?;
             place.set(transaction, search, None, now)?;
             transaction.drop_link(inode, now)
@@ -356,7 +371,7 @@ impl<P: Platform> Volume<P> {
         let draft = whiteout.map(|new| Draft::new(self, new)).transpose()?;
         let leaves = draft.as_ref().map_or(0, |draft| draft.leaves);
         let returning = displaced.as_ref().filter(|_| exchanges).map(|displaced| displaced.entry);
-        self.transact(Cost { leaves, ..Cost::new(Priority::Rearranging, 2, 2, 5) }, |transaction| {
+        self.update(Cost { leaves, ..Cost::new(Priority::Rearranging, 2, 2, 5) }, |transaction| {
             let old = from.check(self, Some(&subject), returning.map(|entry| entry.kind))?;
             let new = to.check(self, displaced.as_ref(), Some(subject.entry.kind))?;
             let whiteout = draft
