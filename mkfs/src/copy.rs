@@ -2,12 +2,12 @@
 
 //! Streams file contents to the blocks that were chosen for them.
 
-use crate::source::{Content, NodeId, Tree};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rustix::fs::{fadvise, Advice};
 use simplefs_engine::engine::{BlockNumber, FileBlock, BLOCK_BYTES, BLOCK_SIZE};
 use simplefs_host::{Device, FileDevice};
+use simplefs_pack::{Content, NodeId, Tree};
 use std::num::NonZeroU64;
 use std::sync::{Mutex, PoisonError};
 use std::thread;

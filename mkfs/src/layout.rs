@@ -7,13 +7,13 @@
 
 use crate::copy::Job;
 use crate::recipe::StagedVolume;
-use crate::source::{Content, NodeId, Tree};
 use crate::staging::Staging;
 use anyhow::{Context, Result};
 use simplefs_engine::engine::{
     self, Error, Inode, InodeNumber, Timestamp, View, Writer, XattrMode,
 };
 use simplefs_host::{escape, Host};
+use simplefs_pack::{Content, NodeId, Tree};
 
 /// Creates everything in `tree`, and returns the copying that will fill the files.
 pub(crate) fn lay_out(volume: &StagedVolume, tree: &Tree, now: Timestamp) -> Result<Vec<Job>> {

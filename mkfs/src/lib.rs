@@ -13,20 +13,19 @@ mod pack;
 mod recipe;
 mod report;
 mod signatures;
-pub mod source;
 mod staging;
 mod target;
 
-pub use recipe::source_date;
 pub use report::{regions, summary};
 pub use signatures::identify;
+pub use simplefs_pack::{self as source, source_date};
 
 use anyhow::{bail, Context, Result};
 use clap::{CommandFactory, Parser};
 use options::Options;
 use recipe::Recipe;
 use simplefs_host::{escape_path, explain};
-use source::Tree;
+use simplefs_pack::{same_file, Tree};
 use std::io::Write;
 use std::process::ExitCode;
 use target::Target;
@@ -92,7 +91,7 @@ fn read_source(options: &Options, recipe: &Recipe, target: &Target) -> Result<Tr
             }
             Tree::scan(&directory.join(""), &options.target)?
         }
-        (None, Some(archive)) if source::same_file(archive, &options.target) => {
+        (None, Some(archive)) if same_file(archive, &options.target) => {
             bail!("{}: the archive is also the target; name another image", escape_path(archive))
         }
         (None, Some(archive)) => Tree::unpack(archive, &target.scratch_directory(), recipe.now)?,

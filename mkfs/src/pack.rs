@@ -5,10 +5,10 @@
 use crate::copy::Job;
 use crate::layout::lay_out;
 use crate::recipe::{Recipe, StagedVolume};
-use crate::source::{Content, Tree};
 use anyhow::{bail, Result};
 use simplefs_engine::engine::{Error, Geometry, LayoutError, BLOCK_BYTES};
 use simplefs_host::Size;
+use simplefs_pack::{Content, Tree};
 
 const MIB: u64 = 1 << 20;
 

@@ -4,11 +4,12 @@
 
 use crate::options::Options;
 use crate::staging::Staging;
-use anyhow::{Context, Result};
+use anyhow::Result;
 use simplefs_engine::engine::{
     format_volume, FormatOptions, Geometry, Label, LayoutError, Timestamp, Volume, BLOCK_BYTES,
 };
 use simplefs_host::Host;
+use simplefs_pack::source_date;
 use uuid::Uuid;
 
 /// A volume that is so far only in memory.
@@ -24,17 +25,6 @@ pub(crate) struct Recipe {
     hash_seed: Uuid,
     label: Label,
     root_owner: (u32, u32),
-}
-
-/// `SOURCE_DATE_EPOCH`, the time that a reproducible build takes for the present.
-pub fn source_date() -> Result<Option<Timestamp>> {
-    let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
-        return Ok(None);
-    };
-    let seconds = text.to_str().and_then(|text| text.parse().ok());
-    let seconds = seconds.filter(|seconds| (0..=Timestamp::MAX_SECONDS).contains(seconds));
-    let problem = "SOURCE_DATE_EPOCH is not a time; set it to seconds since 1970, or unset it";
-    Ok(Some(Timestamp::new(seconds.context(problem)?, 0)))
 }
 
 impl Recipe {

@@ -15,7 +15,7 @@ use simplefs_engine::engine::{
 use simplefs_host::{
     escape, escape_path, explain, open_image, split_path, Access, Contents, Image, Names,
 };
-use simplefs_mkfs::source::{self, Content, FileData, NodeId, Tree};
+use simplefs_pack::{same_file, source_date, Content, FileData, NodeId, Tree};
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -43,13 +43,13 @@ pub(crate) struct Put {
 
 impl Put {
     pub fn run(self) -> Result<()> {
-        if source::same_file(&self.source, &self.image) {
+        if same_file(&self.source, &self.image) {
             bail!("{}: an image cannot be put into itself", escape_path(&self.source));
         }
         let top = self.source.canonicalize().unwrap_or_else(|_| self.source.clone());
         let mut tree = Tree::scan(&top, &self.image)?;
         tree.warnings.iter().for_each(warn);
-        let date = simplefs_mkfs::source_date()?;
+        let date = source_date()?;
         tree.normalise(self.all_root, date);
 
         let volume = open_image(&self.image, Access::Write)?;

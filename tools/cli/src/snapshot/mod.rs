@@ -62,7 +62,7 @@ impl Snapshot {
     pub fn run(self) -> Result<()> {
         match self {
             Self::Create(named) => {
-                let now = simplefs_mkfs::source_date()?.unwrap_or_else(simplefs_host::now);
+                let now = simplefs_pack::source_date()?.unwrap_or_else(simplefs_host::now);
                 named.change(Mounted::create, |volume, name| {
                     volume.create_snapshot(name, now).map(drop)
                 })

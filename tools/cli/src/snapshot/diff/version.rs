@@ -148,7 +148,7 @@ fn mounted_facts(path: &Path) -> std::io::Result<Facts> {
         mode: status.mode() as u16,
         owner: (status.uid(), status.gid()),
         device: status.rdev(),
-        xattrs: simplefs_mkfs::source::read_xattrs(path)?,
+        xattrs: simplefs_pack::read_xattrs(path)?,
         size_and_time: (!status.is_dir()).then_some((status.len(), mtime)),
         ..Facts::default()
     };

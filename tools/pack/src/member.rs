@@ -5,8 +5,8 @@
 //! The `tar` crate decodes the headers. Its own iterator is not used, as it breaks pax records at
 //! every newline, which ACLs and binary attributes hold, and knows nothing of pax sparse files.
 
-use super::data::Run;
-use super::stream::Stream;
+use crate::data::Run;
+use crate::stream::Stream;
 use anyhow::{bail, Context, Result};
 use simplefs_engine::engine::{Timestamp, MAX_FILE_SIZE};
 use simplefs_host::{escape, is_zero};
@@ -18,15 +18,15 @@ const RECORD: u64 = 512;
 const MAX_EXTENSION: u64 = 64 << 20;
 
 /// pax keywords and values. A later one overrides an earlier, except in old sparse maps.
-pub(super) type Records = Vec<(Vec<u8>, Vec<u8>)>;
+pub(crate) type Records = Vec<(Vec<u8>, Vec<u8>)>;
 
 /// A header, whose contents come next in the stream.
-pub(super) struct Member {
+pub(crate) struct Member {
     pub header: Header,
     pub records: Records,
 }
 
-pub(super) fn number<T: FromStr>(text: &[u8]) -> Result<T> {
+pub(crate) fn number<T: FromStr>(text: &[u8]) -> Result<T> {
     let parsed = std::str::from_utf8(text).ok().and_then(|text| text.parse().ok());
     parsed.with_context(|| format!("the archive is damaged: '{}' is no valid number", escape(text)))
 }

@@ -2,8 +2,8 @@
 
 //! Reads a directory of the host into a [`Tree`].
 
-use super::data::{open_to_read, unreadable, FileData, Origin, Run};
-use super::{Content, Node, NodeId, Tree};
+use crate::data::{open_to_read, unreadable, FileData, Origin, Run};
+use crate::{Content, Node, NodeId, Tree};
 use anyhow::Result;
 use rustix::fs::{lgetxattr, llistxattr, major, minor, seek, SeekFrom};
 use rustix::io::Errno;

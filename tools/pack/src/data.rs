@@ -15,13 +15,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 /// Bytes of a file that are not a hole.
-pub(super) struct Run {
+pub(crate) struct Run {
     pub bytes: Range<u64>,
     /// Where the first of them is in the origin.
     pub stored_at: u64,
 }
 
-pub(super) enum Origin {
+pub(crate) enum Origin {
     /// A file of the host, which is opened when it is needed.
     Path(PathBuf),
     /// An archive, or the temporary file that its members were copied to.
@@ -33,8 +33,8 @@ pub struct FileData {
     /// The size in bytes.
     pub size: u64,
     /// Sorted, not empty, and not overlapping.
-    pub(super) runs: Vec<Run>,
-    pub(super) origin: Origin,
+    pub(crate) runs: Vec<Run>,
+    pub(crate) origin: Origin,
 }
 
 impl FileData {
@@ -80,7 +80,7 @@ impl FileData {
 }
 
 /// Opens a file without changing its access time, where that is allowed.
-pub(super) fn open_to_read(path: &Path) -> io::Result<File> {
+pub(crate) fn open_to_read(path: &Path) -> io::Result<File> {
     // The name may since have come to mean a link or a FIFO.
     let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
     let file = match open(path, flags | OFlags::NOATIME, Mode::empty()) {
@@ -91,7 +91,7 @@ pub(super) fn open_to_read(path: &Path) -> io::Result<File> {
 }
 
 /// Names a source that could not be read, with the remedy.
-pub(super) fn unreadable(path: &Path, error: io::Error) -> anyhow::Error {
+pub(crate) fn unreadable(path: &Path, error: io::Error) -> anyhow::Error {
     let path = escape_path(path);
     match error.kind() {
         io::ErrorKind::PermissionDenied => {

@@ -2,11 +2,11 @@
 
 //! Turns an archive's ACLs, which are text, into the attributes that Linux keeps them in.
 
-use super::Node;
+use crate::Node;
 use anyhow::{bail, Context, Result};
 
-pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
-pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";
+pub(crate) const ACCESS: &[u8] = b"system.posix_acl_access";
+pub(crate) const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const VERSION: u32 = 2;
 const NO_ID: u32 = u32::MAX;
@@ -30,7 +30,7 @@ struct Entry {
 }
 
 /// Stores the ACL in `text` as the attribute `name`, unless the archive gave that as well.
-pub(super) fn apply(node: &mut Node, name: &[u8], text: &[u8]) -> Result<()> {
+pub(crate) fn apply(node: &mut Node, name: &[u8], text: &[u8]) -> Result<()> {
     if node.xattrs.contains_key(name) {
         return Ok(());
     }

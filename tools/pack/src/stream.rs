@@ -18,7 +18,7 @@ const OTHER_COMPRESSORS: [(&str, &[u8]); 3] =
     [("xz", b"\xfd7zXZ\0"), ("bzip2", b"BZh"), ("lz4", b"\x04\x22\x4d\x18")];
 
 /// An archive that is read once, and that keeps members' contents for later.
-pub(super) struct Stream {
+pub(crate) struct Stream {
     input: Input,
     /// Where kept contents can be read.
     store: Arc<File>,

@@ -4,10 +4,10 @@
 //!
 //! Members are placed in the tree and never on the host, so no name can reach outside the image.
 
-use super::data::{unreadable, FileData, Origin};
-use super::member::{Member, Records};
-use super::stream::Stream;
-use super::{acl, Content, Node, NodeId, Tree};
+use crate::data::{unreadable, FileData, Origin};
+use crate::member::{Member, Records};
+use crate::stream::Stream;
+use crate::{acl, Content, Node, NodeId, Tree};
 use anyhow::{bail, Context, Result};
 use rustix::fs::FileType;
 use simplefs_engine::engine::{Timestamp, MAX_SYMLINK};

@@ -8,11 +8,13 @@
 mod acl;
 mod archive;
 mod data;
+mod date;
 mod directory;
 mod member;
 mod stream;
 
 pub use data::FileData;
+pub use date::source_date;
 pub use directory::{read_xattrs, same_file};
 
 use simplefs_engine::engine::{self, Change, Inode, NewInode, Platform, Timestamp, Volume, Xattr};
