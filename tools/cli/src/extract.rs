@@ -5,20 +5,26 @@
 //! Nothing is written outside the destination. A name from the image is used only as one component
 //! beneath an open directory, directories are opened without following links, and every other file
 //! is created afresh.
+//!
+//! System calls go through the C library, by nix and not rustix, so that fakeroot sees them.
 
 use crate::output::warn;
 use crate::reader::{file_type, join, ImageInode, Reader, Source, Visited};
 use anyhow::{anyhow, bail, Context, Result};
 use clap::Args;
-use rustix::fs::{
-    self, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags,
-};
-use rustix::io::Errno;
+use nix::errno::Errno;
+use nix::fcntl::{openat, AtFlags, OFlag};
+use nix::sys::stat::{self, FchmodatFlags, Mode, SFlag, UtimensatFlags};
+use nix::sys::time::TimeSpec;
+use nix::unistd::{self, Gid, Uid, UnlinkatFlags};
+use rustix::fs::FileType;
 use simplefs_engine::engine::{InodeNumber, Timestamp};
 use simplefs_host::{decode_device, escape, escape_path, split_path, Contents, Names};
+use simplefs_pack::write_xattr;
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
@@ -56,7 +62,7 @@ impl Extract {
             chosen.push((b"", InodeNumber::ROOT));
         }
 
-        let open = || -> std::io::Result<_> {
+        let open = || -> io::Result<_> {
             std::fs::create_dir_all(&self.destination)?;
             Ok((File::open(&self.destination)?, self.destination.read_dir()?.next().is_none()))
         };
@@ -67,7 +73,7 @@ impl Extract {
             reader: &reader,
             top: top.into(),
             force: self.force,
-            keep_owners: rustix::process::geteuid().is_root(),
+            keep_owners: unistd::geteuid().is_root(),
             directories: Vec::new(),
             visited: Visited::default(),
             first_names: HashMap::new(),
@@ -87,6 +93,11 @@ impl Extract {
             count => bail!("{count} of the files could not be extracted; the others were"),
         }
     }
+}
+
+/// Words an error as the standard library does.
+fn os<T>(outcome: nix::Result<T>) -> io::Result<T> {
+    Ok(outcome?)
 }
 
 struct Extractor<'a> {
@@ -141,10 +152,10 @@ impl Extractor<'_> {
     }
 
     fn open_directory(&self, path: &[u8]) -> Result<OwnedFd> {
-        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let flags = OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_NOFOLLOW | OFlag::O_CLOEXEC;
         let mut directory = self.top.try_clone()?;
         for name in path.split(|&byte| byte == b'/').filter(|name| !name.is_empty()) {
-            directory = fs::openat(&directory, name, flags, Mode::empty())?;
+            directory = os(openat(&directory, name, flags, Mode::empty()))?;
         }
         Ok(directory)
     }
@@ -167,26 +178,33 @@ impl Extractor<'_> {
         if let Some(first) = self.first_names.get(&number) {
             let (first_parent, first_name) = split_path(first);
             let from = self.open_directory(first_parent)?;
-            return Ok(fs::linkat(from, first_name, at, name, AtFlags::empty())?);
+            return Ok(os(unistd::linkat(from, first_name, at, name, AtFlags::empty()))?);
         }
         match kind {
             FileType::Directory => {
                 self.visited.enter(number)?;
                 if !exists {
-                    fs::mkdirat(at, name, Mode::RWXU)?;
+                    os(stat::mkdirat(at, name, Mode::S_IRWXU))?;
                 }
                 self.directories.push((path, number));
                 return Ok(());
             }
             FileType::RegularFile => self.copy_file(at, name, &inode)?,
             FileType::Symlink => {
-                fs::symlinkat(self.reader.check(self.reader.volume.link_target(&inode))?, at, name)?
+                let target = self.reader.check(self.reader.volume.link_target(&inode))?;
+                os(unistd::symlinkat(&target[..], at, name))?
             }
             _ => {
                 let (major, minor) = decode_device(attributes.device);
-                match fs::mknodat(at, name, kind, Mode::empty(), fs::makedev(major, minor)) {
-                    Err(Errno::PERM) => bail!("only root can create a device"),
-                    made => made?,
+                let (kind, device) = (
+                    SFlag::from_bits_truncate(kind.as_raw_mode()),
+                    stat::makedev(major.into(), minor.into()),
+                );
+                match stat::mknodat(at, name, kind, Mode::empty(), device) {
+                    Err(Errno::EPERM) => {
+                        bail!("only root can create a device; run as root or under fakeroot")
+                    }
+                    made => os(made)?,
                 }
             }
         }
@@ -198,22 +216,22 @@ impl Extractor<'_> {
 
     /// Frees the name, unless it is a directory that can be used. Returns whether it is.
     fn make_way(&self, at: &OwnedFd, name: &[u8], wanted: FileType) -> Result<bool> {
-        let existing = match fs::statat(at, name, AtFlags::SYMLINK_NOFOLLOW) {
-            Err(Errno::NOENT) => return Ok(false),
-            status => FileType::from_raw_mode(status?.st_mode),
+        let existing = match stat::fstatat(at, name, AtFlags::AT_SYMLINK_NOFOLLOW) {
+            Err(Errno::ENOENT) => return Ok(false),
+            status => FileType::from_raw_mode(os(status)?.st_mode),
         };
         match existing {
             FileType::Directory if wanted == existing => return Ok(true),
             FileType::Directory => bail!("a directory of that name exists; move it away"),
-            _ if self.force => fs::unlinkat(at, name, AtFlags::empty())?,
+            _ if self.force => os(unistd::unlinkat(at, name, UnlinkatFlags::NoRemoveDir))?,
             _ => bail!("it exists already; use --force to replace it"),
         }
         Ok(false)
     }
 
     fn copy_file(&self, at: &OwnedFd, name: &[u8], inode: &ImageInode) -> Result<()> {
-        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file = File::from(fs::openat(at, name, flags, Mode::RUSR | Mode::WUSR)?);
+        let flags = OFlag::O_WRONLY | OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_CLOEXEC;
+        let file = File::from(os(openat(at, name, flags, Mode::S_IRUSR | Mode::S_IWUSR))?);
         let copy = || -> Result<()> {
             let mut end = 0;
             while let Some(data) = self.reader.check(self.reader.volume.next_data(inode, end))? {
@@ -236,37 +254,31 @@ impl Extractor<'_> {
             warn(format_args!("{}: cannot set {what}: {error}", escape(&join(b".", path))));
         };
         let owned = self.keep_owners && {
-            let owner = Uid::from_raw_unchecked(attributes.uid);
-            let group = Gid::from_raw_unchecked(attributes.gid);
+            let owner = Uid::from_raw(attributes.uid);
+            let group = Gid::from_raw(attributes.gid);
             let changed =
-                fs::chownat(at, name, Some(owner), Some(group), AtFlags::SYMLINK_NOFOLLOW);
-            changed.map_err(|error| lost("the owner", error)).is_ok()
+                unistd::fchownat(at, name, Some(owner), Some(group), AtFlags::AT_SYMLINK_NOFOLLOW);
+            os(changed).map_err(|error| lost("the owner", error)).is_ok()
         };
         // An ACL can take away the right to set the other attributes, and its name sorts before theirs.
         for (key, value) in self.reader.check(self.reader.volume.xattrs(inode))?.iter().rev() {
             let file = join(format!("/proc/self/fd/{}", at.as_raw_fd()).as_bytes(), name);
-            if let Err(error) = fs::lsetxattr(file, &key[..], value, XattrFlags::empty()) {
+            if let Err(error) = write_xattr(OsStr::from_bytes(&file).as_ref(), key, value) {
                 lost(&escape(key), error);
             }
         }
-        let time = |time: Timestamp| Timespec {
-            tv_sec: time.seconds(),
-            tv_nsec: time.nanoseconds().into(),
-        };
-        let times = Timestamps {
-            last_access: time(attributes.atime),
-            last_modification: time(attributes.mtime),
-        };
-        fs::utimensat(at, name, &times, AtFlags::SYMLINK_NOFOLLOW)?;
+        let time = |time: Timestamp| TimeSpec::new(time.seconds() as _, time.nanoseconds() as _);
+        let (atime, mtime) = (time(attributes.atime), time(attributes.mtime));
+        os(stat::utimensat(at, name, &atime, &mtime, UtimensatFlags::NoFollowSymlink))?;
 
         let kind = file_type(attributes.mode);
-        let mut mode = Mode::from_raw_mode(attributes.mode.into());
+        let mut mode = Mode::from_bits_truncate(attributes.mode.into());
         if !owned && kind != FileType::Directory {
             // The program would run as whoever extracted it.
-            mode -= Mode::SUID | Mode::SGID;
+            mode -= Mode::S_ISUID | Mode::S_ISGID;
         }
         if kind != FileType::Symlink {
-            fs::chmodat(at, name, mode, AtFlags::empty())?;
+            os(stat::fchmodat(at, name, mode, FchmodatFlags::FollowSymlink))?;
         }
         Ok(())
     }

@@ -2,11 +2,10 @@
 
 //! An image file or a block device.
 
-use crate::device::{check_transfer, is_zero, Device};
+use crate::device::{check_transfer, Device};
 use crate::{escape_path, in_use};
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{seek, OFlags, SeekFrom};
-use rustix::io::Errno;
 use simplefs_engine::engine::{BlockNumber, BLOCK_BYTES};
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -85,14 +84,6 @@ impl FileDevice {
         self.bytes = bytes;
         Ok(())
     }
-
-    fn is_hole(&self, offset: u64, bytes: usize) -> bool {
-        self.is_image
-            && match seek(&self.file, SeekFrom::Data(offset)) {
-                Ok(data) => data >= offset + bytes as u64,
-                Err(error) => error == Errno::NXIO,
-            }
-    }
 }
 
 fn explain_open(error: io::Error) -> anyhow::Error {
@@ -119,11 +110,9 @@ impl Device for FileDevice {
 
     fn write(&self, first: BlockNumber, bytes: &[u8]) -> io::Result<()> {
         check_transfer(self, first, bytes.len())?;
-        let offset = first.0 * BLOCK_BYTES;
-        if is_zero(bytes) && self.is_hole(offset, bytes.len()) {
-            return Ok(());
-        }
-        self.file.write_all_at(bytes, offset)
+        // Zeros are written too. A flashing tool skips an image's holes and unwritten extents,
+        // which leaves there whatever the card held.
+        self.file.write_all_at(bytes, first.0 * BLOCK_BYTES)
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -24,11 +24,12 @@ impl Tree {
     /// Contents that cannot be read twice wait in an unnamed file in `scratch`. Directories that
     /// the archive only implies belong to root and have the time `now`.
     pub fn unpack(path: &Path, scratch: &Path, now: Timestamp) -> Result<Self> {
-        let (file, name) = if path == Path::new("-") {
-            (std::io::stdin().as_fd().try_clone_to_owned()?.into(), "standard input".into())
+        let (file, path) = if path == Path::new("-") {
+            (std::io::stdin().as_fd().try_clone_to_owned()?.into(), Path::new("standard input"))
         } else {
-            (File::open(path).map_err(|error| unreadable(path, error))?, escape_path(path))
+            (File::open(path).map_err(|error| unreadable(path, error))?, path)
         };
+        let name = escape_path(path);
         if file.is_terminal() {
             bail!("{name} is a terminal; pipe an archive in, or name its file");
         }
@@ -37,7 +38,7 @@ impl Tree {
         }
         let read = || -> Result<Self> {
             let mut unpacker =
-                Unpacker { tree: Self::default(), stream: Stream::new(file, scratch)?, now };
+                Unpacker { tree: Self::default(), stream: Stream::new(file, path, scratch)?, now };
             unpacker.add_implied_directory();
             let mut global = Records::new();
             while let Some(member) = Member::read(&mut unpacker.stream, &mut global)? {

@@ -2,15 +2,14 @@
 
 //! Where a regular file's bytes are.
 
+use crate::stamp::{changed, Stamp};
 use anyhow::{anyhow, Result};
-use rustix::fs::{open, Mode, OFlags};
-use rustix::io::Errno;
 use simplefs_engine::engine::FileBlock;
 use simplefs_host::escape_path;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -23,9 +22,18 @@ pub(crate) struct Run {
 
 pub(crate) enum Origin {
     /// A file of the host, which is opened when it is needed.
-    Path(PathBuf),
+    Path(PathBuf, Stamp),
     /// An archive, or the temporary file that its members were copied to.
-    Archive(Arc<File>),
+    Archive(Arc<Store>),
+}
+
+/// The file that holds the contents of an archive's members.
+pub(crate) struct Store {
+    pub file: File,
+    /// What to call the archive.
+    pub name: PathBuf,
+    /// `None` for a temporary file, which nobody else can reach.
+    pub stamp: Option<Stamp>,
 }
 
 /// A regular file's size and holes, and the way to its bytes.
@@ -52,14 +60,20 @@ impl FileData {
     }
 
     /// Fills `buffer` from `offset`, with zeros in holes and after the end.
+    ///
+    /// Fails if the file is no longer the version that was found.
     pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let mut read = |file: &File, stamp: Option<&Stamp>| {
+            let outcome = self.read_runs(file, offset, buffer);
+            stamp.map_or(Ok(()), |stamp| stamp.confirm(&file.metadata()?)).and(outcome)
+        };
         match &self.origin {
-            Origin::Path(path) => open_to_read(path)
-                .and_then(|file| self.read_runs(&file, offset, buffer))
+            Origin::Path(path, stamp) => open_to_read(path)
+                .map_err(|error| blame_change(path, stamp, error))
+                .and_then(|file| read(&file, Some(stamp)))
                 .map_err(|error| unreadable(path, error)),
-            Origin::Archive(file) => self
-                .read_runs(file, offset, buffer)
-                .map_err(|error| unreadable(Path::new("the archive"), error)),
+            Origin::Archive(store) => read(&store.file, store.stamp.as_ref())
+                .map_err(|error| unreadable(&store.name, error)),
         }
     }
 
@@ -82,12 +96,21 @@ impl FileData {
 /// Opens a file without changing its access time, where that is allowed.
 pub(crate) fn open_to_read(path: &Path) -> io::Result<File> {
     // The name may since have come to mean a link or a FIFO.
-    let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
-    let file = match open(path, flags | OFlags::NOATIME, Mode::empty()) {
-        Err(Errno::PERM) => open(path, flags, Mode::empty()),
+    let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+    let open = |flags| File::options().read(true).custom_flags(flags).open(path);
+    match open(flags | libc::O_NOATIME) {
+        Err(error) if error.raw_os_error() == Some(libc::EPERM) => open(flags),
         opened => opened,
-    };
-    Ok(file?.into())
+    }
+}
+
+/// Puts `error` down to a change, if `path` no longer leads to the version that has `stamp`.
+pub(crate) fn blame_change(path: &Path, stamp: &Stamp, error: io::Error) -> io::Error {
+    match path.symlink_metadata() {
+        Ok(status) => stamp.confirm(&status).err().unwrap_or(error),
+        Err(gone) if matches!(gone.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR)) => changed(),
+        Err(_) => error,
+    }
 }
 
 /// Names a source that could not be read, with the remedy.
@@ -101,7 +124,9 @@ pub(crate) fn unreadable(path: &Path, error: io::Error) -> anyhow::Error {
         }
         io::ErrorKind::NotFound => anyhow!("{path}: no such file or directory; check the path"),
         io::ErrorKind::UnexpectedEof => {
-            anyhow!("{path}: it shrank while it was being read; try again when nothing changes it")
+            anyhow!(
+                "{path}: it changed while it was being packed; try again when nothing changes it"
+            )
         }
         _ => anyhow!("{path}: cannot read it: {error}"),
     }

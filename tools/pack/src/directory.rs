@@ -2,22 +2,20 @@
 
 //! Reads a directory of the host into a [`Tree`].
 
-use crate::data::{open_to_read, unreadable, FileData, Origin, Run};
-use crate::{Content, Node, NodeId, Tree};
+use crate::data::{blame_change, open_to_read, unreadable, FileData, Origin, Run};
+use crate::stamp::{changed, Stamp};
+use crate::{read_xattrs, Content, Node, NodeId, Tree};
 use anyhow::Result;
-use rustix::fs::{lgetxattr, llistxattr, major, minor, seek, SeekFrom};
+use rustix::fs::{major, minor, seek, SeekFrom};
 use rustix::io::Errno;
 use simplefs_engine::engine::{Timestamp, BLOCK_BYTES};
-use simplefs_host::{encode_device, escape_path, Xattrs};
+use simplefs_host::{encode_device, escape_path};
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-
-/// Linux's limit on an attribute's value, and on the list of names.
-const XATTR_BUFFER: usize = 64 << 10;
 
 type Identity = (u64, u64);
 
@@ -39,32 +37,37 @@ struct Scanner {
 impl Tree {
     /// Reads `top`, which may be any kind of file, and all beneath it except the file `image`.
     ///
-    /// Symbolic links are not followed. Fails if any file could not be read.
+    /// Symbolic links are not followed. Fails if any file could not be read, or changed meanwhile.
     pub fn scan(top: &Path, image: &Path) -> Result<Self> {
         let image = image.metadata().ok().filter(Metadata::is_file).as_ref().map(identity);
         let mut scanner = Scanner { tree: Self::default(), hard_links: HashMap::new() };
-        let root = top.symlink_metadata().and_then(|status| scanner.add(top, &status));
-        let mut pending = vec![(root.map_err(|error| unreadable(top, error))?, top.to_owned())];
-        while let Some((parent, directory)) = pending.pop() {
+        let status = top.symlink_metadata().map_err(|error| unreadable(top, error))?;
+        let mut pending = vec![(scanner.add(top, &status)?, top.to_owned(), Stamp::of(&status))];
+        while let Some((parent, directory, stamp)) = pending.pop() {
             if scanner.tree.children(parent).is_none() {
                 continue;
             }
+            let failed = |error| unreadable(&directory, blame_change(&directory, &stamp, error));
             let mut children = Vec::new();
-            for entry in fs::read_dir(&directory).map_err(|error| unreadable(&directory, error))? {
-                let entry = entry.map_err(|error| unreadable(&directory, error))?;
+            for entry in fs::read_dir(&directory).map_err(failed)? {
+                let entry = entry.map_err(failed)?;
                 let path = entry.path();
-                let status = entry.metadata().map_err(|error| unreadable(&path, error))?;
+                let status = entry.metadata().map_err(|error| match error.kind() {
+                    io::ErrorKind::NotFound => unreadable(&path, changed()),
+                    _ => unreadable(&path, error),
+                })?;
                 if Some(identity(&status)) == image {
                     let warning = format!("{}: left out, as it is the image", escape_path(&path));
                     scanner.tree.warnings.push(warning);
                     continue;
                 }
-                let id = scanner.add(&path, &status).map_err(|error| unreadable(&path, error))?;
+                let id = scanner.add(&path, &status)?;
                 children.push((entry.file_name().into_vec(), id));
                 if status.is_dir() {
-                    pending.push((id, path));
+                    pending.push((id, path, Stamp::of(&status)));
                 }
             }
+            directory.symlink_metadata().and_then(|now| stamp.confirm(&now)).map_err(failed)?;
             scanner.tree.nodes[parent].content = Content::Directory(children.into_iter().collect());
         }
         Ok(scanner.tree)
@@ -72,10 +75,14 @@ impl Tree {
 }
 
 impl Scanner {
-    fn add(&mut self, path: &Path, status: &Metadata) -> io::Result<NodeId> {
+    fn add(&mut self, path: &Path, status: &Metadata) -> Result<NodeId> {
         if let Some(&id) = self.hard_links.get(&identity(status)) {
             return Ok(id);
         }
+        let stamp = Stamp::of(status);
+        let read = || Ok((read_xattrs(path)?, read_content(path, status)?));
+        let (xattrs, content) =
+            read().map_err(|error| unreadable(path, blame_change(path, &stamp, error)))?;
         let time = |seconds, nanoseconds| Timestamp::new(seconds, nanoseconds as u32);
         let node = Node {
             mode: status.mode() as u16,
@@ -84,8 +91,8 @@ impl Scanner {
             atime: time(status.atime(), status.atime_nsec()),
             mtime: time(status.mtime(), status.mtime_nsec()),
             ctime: time(status.ctime(), status.ctime_nsec()),
-            xattrs: read_xattrs(path)?,
-            content: read_content(path, status)?,
+            xattrs,
+            content,
         };
         let id = self.tree.add(node, path.as_os_str().as_bytes());
         if status.nlink() > 1 && !status.is_dir() {
@@ -95,37 +102,26 @@ impl Scanner {
     }
 }
 
-/// The extended attributes of a file of the host, or of a symbolic link itself.
-pub fn read_xattrs(path: &Path) -> io::Result<Xattrs> {
-    // Most files have none, and are spared the buffer.
-    if matches!(llistxattr(path, &mut [0; 1]), Ok(0) | Err(Errno::NOTSUP)) {
-        return Ok(Xattrs::new());
-    }
-    let mut buffer = vec![0; XATTR_BUFFER];
-    let length = llistxattr(path, &mut buffer[..])?;
-    let list = buffer[..length].to_vec();
-    let mut xattrs = Xattrs::new();
-    for name in list.split(|&byte| byte == 0).filter(|name| !name.is_empty()) {
-        let length = lgetxattr(path, name, &mut buffer[..])?;
-        xattrs.insert(name.to_vec(), buffer[..length].to_vec());
-    }
-    Ok(xattrs)
-}
-
+/// Also confirms that the file is still the one that had `status`, or leaves that to its reader.
 fn read_content(path: &Path, status: &Metadata) -> io::Result<Content> {
-    Ok(if status.is_dir() {
-        Content::Directory(Default::default())
-    } else if status.is_symlink() {
+    let (size, stamp) = (status.len(), Stamp::of(status));
+    if status.is_dir() {
+        return Ok(Content::Directory(Default::default()));
+    }
+    let content = if status.is_symlink() {
         Content::Symlink(fs::read_link(path)?.into_os_string().into_vec())
     } else if status.is_file() {
-        let size = status.len();
         // Opening it now finds an unreadable file before the target is overwritten.
         let runs = if size == 0 { Vec::new() } else { find_data(&open_to_read(path)?, status)? };
-        Content::File(FileData { size, runs, origin: Origin::Path(path.to_owned()) })
+        Content::File(FileData { size, runs, origin: Origin::Path(path.to_owned(), stamp) })
     } else {
         let device = encode_device(major(status.rdev()), minor(status.rdev()));
         Content::Special { device: device.ok_or(Errno::OVERFLOW)? }
-    })
+    };
+    if !matches!(&content, Content::File(file) if !file.runs.is_empty()) {
+        stamp.confirm(&path.symlink_metadata()?)?;
+    }
+    Ok(content)
 }
 
 fn find_data(file: &File, status: &Metadata) -> io::Result<Vec<Run>> {

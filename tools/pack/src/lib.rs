@@ -11,11 +11,14 @@ mod data;
 mod date;
 mod directory;
 mod member;
+mod stamp;
 mod stream;
+mod xattrs;
 
 pub use data::FileData;
 pub use date::source_date;
-pub use directory::{read_xattrs, same_file};
+pub use directory::same_file;
+pub use xattrs::{read_xattrs, write_xattr};
 
 use simplefs_engine::engine::{self, Change, Inode, NewInode, Platform, Timestamp, Volume, Xattr};
 use simplefs_host::{escape, Xattrs};

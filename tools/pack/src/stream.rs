@@ -2,6 +2,8 @@
 
 //! The bytes of an archive, from a file or a pipe, compressed or not.
 
+use crate::data::Store;
+use crate::stamp::Stamp;
 use anyhow::{anyhow, bail, Context, Result};
 use simplefs_host::escape_path;
 use std::fs::File;
@@ -21,7 +23,7 @@ const OTHER_COMPRESSORS: [(&str, &[u8]); 3] =
 pub(crate) struct Stream {
     input: Input,
     /// Where kept contents can be read.
-    store: Arc<File>,
+    store: Arc<Store>,
     /// The next offset in the store.
     position: u64,
 }
@@ -49,7 +51,7 @@ const SPOOL_FAILED: &str = "cannot write a temporary file; set TMPDIR to a place
 
 impl Stream {
     /// Starts reading `file`. If it needs a temporary file, that goes in `scratch`.
-    pub fn new(mut file: File, scratch: &Path) -> Result<Self> {
+    pub fn new(mut file: File, name: &Path, scratch: &Path) -> Result<Self> {
         let mut start = Vec::new();
         (&file).take(512).read_to_end(&mut start).map_err(explain)?;
         if start.is_empty() {
@@ -66,7 +68,11 @@ impl Stream {
         let status = file.metadata()?;
         if status.is_file() && !gzip && !zstd {
             let position = file.seek(io::SeekFrom::Current(-(start.len() as i64)))?;
-            let store = Arc::new(file.try_clone()?);
+            let store = Arc::new(Store {
+                file: file.try_clone()?,
+                name: name.into(),
+                stamp: Some(Stamp::of(&status)),
+            });
             let input = Input::Seekable { reader: BufReader::new(file), size: status.len() };
             return Ok(Self { input, store, position });
         }
@@ -86,11 +92,12 @@ impl Stream {
         let store = store.context(SPOOL_FAILED).with_context(|| escape_path(scratch))?;
         let spool = BufWriter::with_capacity(BUFFER, store.try_clone()?);
         let input = Input::Sequential { reader, spool, buffer: vec![0; BUFFER] };
-        Ok(Self { input, store: Arc::new(store), position: 0 })
+        let store = Arc::new(Store { file: store, name: name.into(), stamp: None });
+        Ok(Self { input, store, position: 0 })
     }
 
     /// The file that [`Stream::keep`] gives offsets into, complete after [`Stream::finish`].
-    pub fn store(&self) -> Arc<File> {
+    pub fn store(&self) -> Arc<Store> {
         self.store.clone()
     }
 

@@ -66,7 +66,8 @@ fn the_defaults_leave_as_much_room_as_ext4() {
 fn a_terabyte_needs_little_memory_and_few_writes() {
     let sandbox = Sandbox::new();
     sandbox.run("ulimit -d 65536 && mkfs.simplefs i 1T");
-    assert!(sandbox.path("i").metadata().unwrap().blocks() * 512 < 4 << 20);
+    let journal = 128 << 20;
+    assert!(sandbox.path("i").metadata().unwrap().blocks() * 512 < journal + (4 << 20));
     assert!(sandbox.info("i", "available_blocks") > 250_000_000);
 }
 

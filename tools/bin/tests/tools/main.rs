@@ -4,6 +4,7 @@
 
 mod archives;
 mod checking;
+mod faithful;
 mod formatting;
 mod images;
 mod log;
