@@ -11,6 +11,7 @@ mod log;
 mod manual;
 mod map;
 mod packing;
+mod release;
 mod sandbox;
 mod snapshots;
 mod trees;
