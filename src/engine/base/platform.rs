@@ -80,6 +80,12 @@ pub trait Platform: Sized + Send + Sync + 'static {
     fn wake_worker(&self) -> bool {
         false
     }
+
+    /// Lets other tasks run. Called before the log is locked, with no lock that a commit needs.
+    fn give_way(&self) {}
+
+    /// Has [`Platform::read_pages`] ask the device for these blocks anew, since it may be mounted.
+    fn forget_pages(&self, _first: BlockNumber, _blocks: u64) {}
 }
 
 /// A reference to a cached block. The block stays in the cache while any clone exists.

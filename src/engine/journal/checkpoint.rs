@@ -5,7 +5,7 @@
 use super::commit::Purpose;
 use super::disk::{write_block, Disk};
 use super::log_writer::WRITTEN_FRAME_BLOCKS;
-use super::{Client, Journal, Log};
+use super::{pin_limit, Client, Journal, Log};
 use crate::engine::base::{BlockNumber, Buffer, Error, List, Lock, Platform, Result, BLOCK_SIZE};
 use crate::engine::format::{BlockKind, Header, JournalHeader, SaltedJournalHeader};
 use core::sync::atomic::Ordering;
@@ -31,7 +31,7 @@ impl<P: Platform> Journal<P> {
 
     /// Allows changes, after writing home whatever replay has found.
     pub(crate) fn start_writing(&self, client: &dyn Client) -> Result {
-        let mut log = self.log.write();
+        let mut log = self.lock_log();
         if self.check_writable() != Err(Error::ReadOnly) {
             return self.check_writable();
         }
@@ -64,7 +64,7 @@ impl<P: Platform> Journal<P> {
 
     /// Sets or clears [`JournalHeader::DAMAGED`], if open for writing. The log is untouched.
     pub(crate) fn set_damaged(&self, damaged: bool) -> Result {
-        let mut log = self.log.write();
+        let mut log = self.lock_log();
         let flags =
             log.flags & !JournalHeader::DAMAGED | if damaged { JournalHeader::DAMAGED } else { 0 };
         if self.is_writable() && flags != log.flags {
@@ -79,8 +79,9 @@ impl<P: Platform> Journal<P> {
     fn write_home(&self, log: &mut Log<P>, mut from: BlockNumber) -> Result<Option<BlockNumber>> {
         self.write_closed(log)?;
         let mut homes = P::Vec::<BlockNumber>::default();
-        while let Some(pin) = log.pinned.next(from).filter(|_| (homes.len() as u64) < BATCH_BLOCKS)
-        {
+        // A batch is copied once more, so it is small beside the memory that the journal may use.
+        let batch = BATCH_BLOCKS.min(pin_limit(&self.disk.platform) / 16);
+        while let Some(pin) = log.pinned.next(from).filter(|_| (homes.len() as u64) < batch) {
             from = pin.buffer.number() + 1;
             if !pin.is_home {
                 homes.push(pin.buffer.number())?;

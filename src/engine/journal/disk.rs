@@ -25,6 +25,12 @@ impl<P: Platform> Disk<P> {
     pub(crate) fn geometry(&self) -> &Geometry {
         &self.superblock.geometry
     }
+
+    /// Makes the next reads of the journal see what a mount has written to it meanwhile.
+    pub(super) fn forget_journal(&self) {
+        let journal = self.geometry().journal;
+        self.platform.forget_pages(journal.start, journal.blocks);
+    }
 }
 
 /// The first block of `bytes`.

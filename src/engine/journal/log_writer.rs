@@ -4,7 +4,7 @@
 
 use crate::engine::base::{Block, Error, Platform, Result, BLOCK_SIZE};
 use crate::engine::format::{
-    granule_runs, Field, FrameHeader, FrameTrailer, Geometry, RecordHeader, Region, Seed,
+    granule_runs, Field, FrameHeader, FrameTrailer, RecordHeader, Region, Seed, Superblock,
     FRAME_BLOCKS, GRANULE,
 };
 
@@ -32,11 +32,14 @@ pub(super) struct LogWriter<P: Platform> {
 }
 
 impl<P: Platform> LogWriter<P> {
-    pub(super) fn new(geometry: &Geometry) -> Result<Self> {
+    pub(super) fn new(superblock: &Superblock) -> Result<Self> {
+        let geometry = &superblock.geometry;
+        // A mount's first salt comes from this, and users must not be able to work it out.
+        let chain = P::crc32c(0, &superblock.hash_seed);
         let pages = P::allocate_pages(WRITTEN_FRAME_BLOCKS)?;
         let log = Region { blocks: geometry.log().blocks - 1, ..geometry.log() };
         let filled = FrameHeader::SIZE;
-        Ok(Self { pages, filled, log, unused: log, chain: 0, salt: 0, is_salting: false })
+        Ok(Self { pages, filled, log, unused: log, chain, salt: 0, is_salting: false })
     }
 
     /// A salt for the next log. It depends on every byte of this one, so none of them can hold it.

@@ -42,6 +42,7 @@ use crate::engine::base::{
 };
 use crate::engine::format::{FRAME_BLOCKS, MAX_LOGGED_BLOCKS};
 use commit::Closed;
+use core::ops::DerefMut;
 use core::sync::atomic::{AtomicBool, Ordering};
 use log_writer::{LogWriter, WRITTEN_FRAME_BLOCKS};
 use ordering::DataOrder;
@@ -120,7 +121,7 @@ fn pin_limit(platform: &impl Platform) -> u64 {
 impl<P: Platform> Journal<P> {
     /// Opens the journal of `disk` for reading, and replays it in memory.
     pub(crate) fn open(disk: Disk<P>) -> Result<Self> {
-        let writer = LogWriter::new(disk.geometry())?;
+        let writer = LogWriter::new(&disk.superblock)?;
         let capacity = room_in(writer.blocks()).min(pin_limit(&disk.platform));
         let log =
             Log { writer, pinned: Pinned::default(), closed: None, flags: 0, flushes_done: 0 };
@@ -178,7 +179,7 @@ impl<P: Platform> Journal<P> {
     }
 
     pub(crate) fn flags(&self) -> u32 {
-        self.log.read().flags
+        self.lock_log().flags
     }
 
     pub(crate) fn pinned_blocks(&self) -> u64 {
@@ -281,9 +282,14 @@ impl<P: Platform> Journal<P> {
         Ok(())
     }
 
+    fn lock_log(&self) -> impl DerefMut<Target = Log<P>> + '_ {
+        self.disk.platform.give_way();
+        self.log.write()
+    }
+
     /// Runs `work` with the log, unless the journal is read-only. A failure stops the journal.
     fn with_log<R: Default>(&self, work: impl FnOnce(&mut Log<P>) -> Result<R>) -> Result<R> {
-        let mut log = self.log.write();
+        let mut log = self.lock_log();
         match self.check_writable() {
             Ok(()) => work(&mut log).inspect_err(|cause| self.stop(*cause)),
             Err(Error::ReadOnly) => Ok(R::default()),

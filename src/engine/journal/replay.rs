@@ -16,20 +16,60 @@ use crate::engine::format::{
     Field, FrameHeader, JournalHeader, Record, SaltedJournalHeader, FRAME_BLOCKS, MAX_LOGGED_BLOCKS,
 };
 
+/// How often a reader of a mounted device starts again because the log has.
+const RESTARTS: usize = 3;
+
 impl<P: Platform> Journal<P> {
     /// Returns the worst damage that it got past.
     pub(super) fn replay(&self) -> Result<Option<LogDamage>> {
-        let (disk, mut unreadable) = (&self.disk, None);
-        let salted = match read_salted_journal_header(&disk.platform, &disk.superblock) {
-            Err(Error::Io) => {
-                unreadable = Some(disk.geometry().journal.start);
-                self.infer_header()?
-            }
+        let read_header = || {
+            self.disk.forget_journal();
+            read_salted_journal_header(&self.disk.platform, &self.disk.superblock)
+        };
+        let mut salted = match read_header() {
+            Err(Error::Io) => return self.replay_from(self.infer_header()?, true),
             other => other?,
         };
+        for _ in 0..RESTARTS {
+            let outcome = self.replay_from(salted, false);
+            if outcome.is_ok() && self.pinned_blocks() == 0 {
+                return outcome;
+            }
+            match read_header() {
+                Ok(now) if now.header.sequence != salted.header.sequence => salted = now,
+                _ => return outcome,
+            }
+            self.undo_replay()?;
+        }
+        self.replay_from(salted, false)
+    }
+
+    /// Gives the blocks that replay has changed the contents of their homes.
+    fn undo_replay(&self) -> Result {
+        let mut log = self.log.write();
+        for buffer in log.pinned.buffers() {
+            let home = read_block(&self.disk.platform, buffer.number())?;
+            buffer.lock().copy_from_slice(&home[..BLOCK_SIZE]);
+        }
+        log.pinned.release();
+        self.pinned_blocks.set(0);
+        Ok(())
+    }
+
+    fn replay_from(
+        &self,
+        salted: SaltedJournalHeader,
+        is_inferred: bool,
+    ) -> Result<Option<LogDamage>> {
+        let disk = &self.disk;
+        let mut unreadable = is_inferred.then_some(disk.geometry().journal.start);
         let JournalHeader { sequence: first, flags } = salted.header;
         let mut pages = P::allocate_pages(FRAME_BLOCKS)?;
-        let survey = disk.survey(salted, &mut pages)?;
+        let mut survey = disk.survey(salted, &mut pages)?;
+        // A checkpoint seals a commit, so the data that it proves may have been overwritten since.
+        if !(is_inferred && disk.is_last_commit_home(first, &survey, &mut pages)?) {
+            disk.check_proofs(&mut survey, &mut pages);
+        }
         self.first_sequence.set(first);
         self.running.set(survey.end);
         self.durable.set(survey.end - 1);

@@ -5,12 +5,12 @@
 //! A commit is written only after the one before it is durable. So a power cut can tear only the
 //! last, and a frame of a later commit beyond a bad one proves that the bad one was once whole.
 
-use super::disk::{first_block, Disk};
-use super::log_reader::{Flip, LogReader};
+use super::disk::{first_block, read_block, Disk};
+use super::log_reader::{Flip, Frame, LogReader};
 use super::pinned::Index;
 use crate::engine::base::{BlockNumber, Error, List, Platform, RangeMap, Result, BLOCK_SIZE};
 use crate::engine::format::{
-    JournalHeader, Proof, Record, SaltedJournalHeader, FRAME_BLOCKS, MAX_PROOFS,
+    Field, JournalHeader, Proof, Record, SaltedJournalHeader, FRAME_BLOCKS, GRANULE, MAX_PROOFS,
 };
 use core::fmt;
 
@@ -58,24 +58,24 @@ impl<P: Platform> Disk<P> {
         LogReader::new(&self.platform, &self.superblock, first, pages)
     }
 
-    /// Calls `visit` on each record of the commits that count, with its frame's address.
+    /// Calls `visit` on each record of the commits that count, with its frame.
     pub(super) fn each_record(
         &self,
         first: u64,
         survey: &Survey<P>,
         pages: &mut P::Pages,
-        mut visit: impl FnMut(BlockNumber, Record<'_>) -> Result,
+        mut visit: impl FnMut(&Frame<'_>, Record<'_>) -> Result,
     ) -> Result {
         let mut frames = self.frames(first, pages).correcting(survey.flip);
         while frames.position().1 < survey.end {
             // The survey found it, so the device has given two answers.
             let frame = frames.next_frame()?.ok_or(Error::Io)?;
-            frame.each_record(|record| visit(frame.address, record))?;
+            frame.each_record(|record| visit(&frame, record))?;
         }
         Ok(())
     }
 
-    /// Finds out which commits count. Fails if one in the middle is lost.
+    /// Finds out which commits are whole. Fails if one in the middle is lost.
     pub(super) fn survey(
         &self,
         SaltedJournalHeader { header, salt }: SaltedJournalHeader,
@@ -100,13 +100,43 @@ impl<P: Platform> Disk<P> {
             }
         }
         let (gap, torn) = frames.position();
-        while let Some(frame) = frames.frame_after_gap(salt)? {
-            if frame.header.sequence > torn {
-                return Err(Error::corrupt(gap, "a commit in the middle of the journal is lost"));
+        loop {
+            match frames.frame_after_gap(salt)? {
+                None => return Ok(survey),
+                Some(frame) if frame.header.sequence > torn => break,
+                Some(_) => {}
             }
         }
-        self.check_proofs(&mut survey, pages);
-        Ok(survey)
+        // On a mounted device, the gap was the log's end when it was read, and is filled by now.
+        self.forget_journal();
+        let mut frames = self.frames(first, pages).correcting(survey.flip);
+        if Survey::of(&mut frames, survey.flip)?.end > survey.end {
+            return Ok(survey);
+        }
+        Err(Error::corrupt(gap, "a commit in the middle of the journal is lost"))
+    }
+
+    /// Whether each block that the last commit changes has that commit's checksum at its home.
+    pub(super) fn is_last_commit_home(
+        &self,
+        first: u64,
+        survey: &Survey<P>,
+        pages: &mut P::Pages,
+    ) -> Result<bool> {
+        let mut is_home = true;
+        self.each_record(first, survey, pages, |frame, record| {
+            match record {
+                Record::Change { block, granules, .. }
+                    if frame.header.sequence + 1 == survey.end =>
+                {
+                    let home = read_block(&self.platform, block);
+                    is_home &= home.is_ok_and(|home| granules.starts_with(&home[..u32::SIZE]));
+                }
+                _ => {}
+            }
+            Ok(())
+        })?;
+        Ok(is_home)
     }
 
     /// Whether every block that the corrected frame changes ends up with the right checksum.
@@ -115,7 +145,7 @@ impl<P: Platform> Disk<P> {
         let (mut homes, mut places) = <(P::Vec<BlockNumber>, RangeMap<P, Index>)>::default();
         self.each_record(first, survey, &mut pages, |frame, record| match record {
             Record::Change { block, .. }
-                if survey.flip.is_some_and(|flip| flip.frame == frame)
+                if survey.flip.is_some_and(|flip| flip.frame == frame.address)
                     && places.first_in(block.0..block.0 + 1).is_none() =>
             {
                 places.insert(block.0..block.0 + 1, Index(homes.len()))?;
@@ -123,6 +153,10 @@ impl<P: Platform> Disk<P> {
             }
             _ => Ok(()),
         })?;
+        // A real record has a granule at least.
+        if homes.len() > FRAME_BLOCKS * BLOCK_SIZE / GRANULE {
+            return Ok(false);
+        }
         let mut rebuilt = P::allocate_pages(homes.len())?;
         for (home, block) in homes.iter().zip(rebuilt.chunks_exact_mut(BLOCK_SIZE)) {
             // Zeros will do if the log starts the block anew.
@@ -141,7 +175,7 @@ impl<P: Platform> Disk<P> {
     }
 
     /// Drops the last commit unless its data is known to be on the disk.
-    fn check_proofs(&self, survey: &mut Survey<P>, pages: &mut P::Pages) {
+    pub(super) fn check_proofs(&self, survey: &mut Survey<P>, pages: &mut P::Pages) {
         for Proof { region, checksum } in survey.last_proofs.iter() {
             let blocks = region.blocks as usize;
             if self.platform.read_pages(region.start, pages, blocks).is_err() {

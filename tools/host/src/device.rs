@@ -20,6 +20,9 @@ pub trait Device: Send + Sync + 'static {
 
     /// Makes every write that has returned durable.
     fn flush(&self) -> io::Result<()>;
+
+    /// Drops what is cached of these blocks, which a mount may have written since.
+    fn forget(&self, _first: BlockNumber, _blocks: u64) {}
 }
 
 /// Lets a device outlive the volume that is open on it.
@@ -38,6 +41,10 @@ impl<D: Device + ?Sized> Device for Arc<D> {
 
     fn flush(&self) -> io::Result<()> {
         (**self).flush()
+    }
+
+    fn forget(&self, first: BlockNumber, blocks: u64) {
+        (**self).forget(first, blocks);
     }
 }
 

@@ -118,4 +118,12 @@ impl Device for FileDevice {
     fn flush(&self) -> io::Result<()> {
         self.file.sync_data()
     }
+
+    fn forget(&self, first: BlockNumber, blocks: u64) {
+        // The module writes its log past a block device's page cache. An image has only one cache.
+        if !self.is_image {
+            let (offset, bytes) = (first.0 * BLOCK_BYTES, (blocks * BLOCK_BYTES).try_into().ok());
+            let _ = rustix::fs::fadvise(&self.file, offset, bytes, rustix::fs::Advice::DontNeed);
+        }
+    }
 }

@@ -25,6 +25,6 @@ pub use file::{Access, FileDevice};
 pub use image::{explain, now, open_image, Image};
 pub use in_use::{mounts, usage_by_kernel, Mount};
 pub use names::{decode_device, encode_device, split_path, Names, Xattrs};
-pub use platform::Host;
+pub use platform::{Host, Tasks};
 pub use size::{parse_size, Size};
 pub use text::{escape, escape_path};

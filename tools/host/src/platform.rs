@@ -8,18 +8,28 @@ use crate::Device;
 use simplefs_engine::engine::{BlockNumber, Buffer, Error, List, Platform, Result, BLOCK_SIZE};
 use std::io;
 use std::ops::{Deref, DerefMut};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 const DEFAULT_CACHE_BLOCKS: usize = 4096;
 const DEFAULT_PIN_LIMIT: u64 = 4096;
 /// The most blocks in one transfer to or from the cache.
 const MAX_RUN: usize = 256;
 
+/// The other tasks that use a volume.
+pub trait Tasks: Send + Sync {
+    /// As [`Platform::wake_worker`].
+    fn wake_worker(&self) -> bool;
+
+    /// As [`Platform::give_way`].
+    fn give_way(&self);
+}
+
 /// A [`Device`] and a cache of its metadata. Each opening of a volume takes a new one.
 pub struct Host<D> {
     device: D,
     cache: Mutex<Cache>,
     pin_limit: u64,
+    tasks: Option<Arc<dyn Tasks>>,
     io_error: Mutex<Option<io::Error>>,
     stop_cause: Mutex<Option<Error>>,
 }
@@ -40,9 +50,15 @@ impl<D: Device> Host<D> {
             device,
             cache: Mutex::new(Cache::new(cache_blocks)),
             pin_limit,
+            tasks: None,
             io_error: Mutex::default(),
             stop_cause: Mutex::default(),
         }
+    }
+
+    /// The same platform, with `tasks` beside the caller.
+    pub fn beside(self, tasks: Arc<dyn Tasks>) -> Self {
+        Self { tasks: Some(tasks), ..self }
     }
 
     /// The device beneath the cache.
@@ -170,6 +186,20 @@ impl<D: Device> Platform for Host<D> {
 
     fn journal_stopped(&self, cause: Error) {
         *lock(&self.stop_cause) = Some(cause);
+    }
+
+    fn wake_worker(&self) -> bool {
+        self.tasks.as_ref().is_some_and(|tasks| tasks.wake_worker())
+    }
+
+    fn give_way(&self) {
+        if let Some(tasks) = &self.tasks {
+            tasks.give_way();
+        }
+    }
+
+    fn forget_pages(&self, first: BlockNumber, blocks: u64) {
+        self.device.forget(first, blocks);
     }
 }
 
