@@ -4,7 +4,9 @@
 
 use anyhow::{anyhow, ensure, Result};
 use clap::{Parser, Subcommand};
-use simplefs_sim::{all_moves, check_failures, check_sequences, Fuzzer, Plan, Tally};
+use simplefs_sim::{
+    all_moves, check_failures, check_overlap, check_sequences, Fuzzer, Overlap, Plan, Tally,
+};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -30,6 +32,11 @@ enum Test {
     },
     /// Check the crash states of random workloads
     Crash {
+        /// Go on until this many distinct states have been checked
+        states: u64,
+    },
+    /// The same, while another task commits and checkpoints
+    Overlap {
         /// Go on until this many distinct states have been checked
         states: u64,
     },
@@ -99,6 +106,11 @@ fn main() -> Result<()> {
             tally,
             |_, tally| tally.states() >= states,
             |seed, tally| Plan::for_crashes(seed).run_random(seed, tally).map_err(describe),
+        ),
+        Test::Overlap { states } => options.repeat(
+            tally,
+            |_, tally| tally.states() >= states,
+            |seed, tally| check_overlap(seed, Overlap::Sound, tally),
         ),
         Test::Failing { requests } => {
             options.repeat(tally, |_, tally| tally.failures >= requests, check_failures)

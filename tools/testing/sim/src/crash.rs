@@ -6,7 +6,7 @@
 
 use crate::disk::{read_block, write_block, Event, Recorder, Setup};
 use crate::fsck;
-use crate::history::{Expectation, History, SECTOR};
+use crate::history::{Concurrent, Expectation, History, SECTOR};
 use crate::model::ZEROS;
 use crate::observe::observe;
 use crate::random::{hash_block, Random};
@@ -56,6 +56,12 @@ pub struct Tally {
     pub in_rollback: u64,
     /// Distinct states with the deletion of a snapshot for mount to finish.
     pub in_deletion: u64,
+    /// Distinct states of a time when operations ran during the worker's requests.
+    pub during_requests: u64,
+    /// Distinct states of a commit between the batches of a checkpoint.
+    pub between_batches: u64,
+    /// Distinct states of what a worker wrote that the engine had woken.
+    pub by_woken_worker: u64,
     /// Requests to the device that were made to fail.
     pub failures: u64,
     /// Those that stopped the journal.
@@ -82,6 +88,9 @@ impl std::fmt::Display for Tally {
             (self.in_recovery, "in recovery"),
             (self.in_rollback, "in rollback"),
             (self.in_deletion, "in snapshot deletion"),
+            (self.during_requests, "with operations during a commit or checkpoint"),
+            (self.between_batches, "between a checkpoint's batches"),
+            (self.by_woken_worker, "written by a woken worker"),
             (self.failures, "failed requests"),
             (self.stops, "stopped journals"),
         ];
@@ -226,7 +235,13 @@ impl Explorer<'_> {
         for window in self.windows(trace, Some(history)) {
             if window.end >= from {
                 let expectation = history.expectation(window.end);
+                let before = self.tally.states() - self.tally.in_recovery;
                 self.explore_window(&durable, &trace[window.clone()], &expectation, false)?;
+                let new = self.tally.states() - self.tally.in_recovery - before;
+                let share = |what| new * u64::from(history.saw(what, &window));
+                self.tally.during_requests += share(Concurrent::DuringRequest);
+                self.tally.between_batches += share(Concurrent::BetweenBatches);
+                self.tally.by_woken_worker += share(Concurrent::WokenWorker);
             }
             durable.apply_whole(&trace[window]);
         }

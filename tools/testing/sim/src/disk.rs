@@ -3,10 +3,11 @@
 //! A device that records its writes and flushes, and the volumes that runs start from.
 
 use crate::random::Random;
+use crate::worker::Worker;
 use anyhow::Result;
 use simplefs_engine::engine::{
-    format_volume, Block, BlockNumber, FormatOptions, Geometry, Label, OpenError, Timestamp,
-    Volume, BLOCK_SIZE,
+    format_volume, Block, BlockNumber, FormatOptions, Geometry, Label, OpenError, Region,
+    Timestamp, Volume, BLOCK_SIZE,
 };
 use simplefs_host::{Device, Host, MemoryDevice};
 use std::io;
@@ -25,11 +26,13 @@ pub(crate) struct Recorder {
     trace: Mutex<Vec<Event>>,
     /// How many more requests succeed before one fails.
     spared: AtomicI64,
+    pub(crate) worker: Arc<Worker>,
 }
 
 impl Recorder {
     pub(crate) fn new(image: MemoryDevice) -> Arc<Self> {
-        Arc::new(Self { image, trace: Mutex::default(), spared: AtomicI64::new(i64::MAX) })
+        let (trace, worker) = Default::default();
+        Arc::new(Self { image, trace, spared: AtomicI64::new(i64::MAX), worker })
     }
 
     /// Makes one request fail, once `requests` more have succeeded.
@@ -53,6 +56,12 @@ impl Recorder {
         self.trace.lock().unwrap().len()
     }
 
+    /// The position of the first write to `region` from position `from` on.
+    pub(crate) fn first_write(&self, from: usize, region: Region) -> Option<usize> {
+        let is_it = |event: &Event| matches!(event, Event::Write(at, _) if region.contains(Region::single(*at)));
+        self.trace.lock().unwrap()[from..].iter().position(is_it).map(|index| from + index)
+    }
+
     pub(crate) fn trace(&self) -> Vec<Event> {
         self.trace.lock().unwrap().clone()
     }
@@ -70,6 +79,8 @@ impl Device for Recorder {
 
     fn write(&self, first: BlockNumber, bytes: &[u8]) -> io::Result<()> {
         self.admit()?;
+        self.worker.pause_in_request();
+        let bytes = &*self.worker.tamper(first, bytes);
         self.image.write(first, bytes)?;
         let blocks = (0..).zip(bytes.chunks_exact(BLOCK_SIZE));
         let events = blocks.map(|(index, block)| {
@@ -81,7 +92,10 @@ impl Device for Recorder {
 
     fn flush(&self) -> io::Result<()> {
         self.admit()?;
+        self.worker.pause_in_request();
         self.trace.lock().unwrap().push(Event::Flush);
+        // What is written from here on is not covered, though the flush has yet to return.
+        self.worker.pause_in_request();
         Ok(())
     }
 }
@@ -175,7 +189,8 @@ impl Setup {
     }
 
     pub(crate) fn open(&self, disk: &Arc<Recorder>) -> Result<Mounted, OpenError> {
-        Volume::open(Host::with_limits(disk.clone(), self.cache_blocks, self.pin_limit))
+        let host = Host::with_limits(disk.clone(), self.cache_blocks, self.pin_limit);
+        Volume::open(host.beside(disk.worker.clone()))
     }
 
     pub(crate) fn mount(&self, disk: &Arc<Recorder>) -> Result<Mounted, OpenError> {

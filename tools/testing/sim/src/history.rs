@@ -29,6 +29,17 @@ pub(crate) enum Step {
     Rollback,
 }
 
+/// What happened beside the worker.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Concurrent {
+    /// An operation took effect while the worker held the log and waited for the device.
+    DuringRequest,
+    /// An operation wrote to the log between two batches of the worker's checkpoint.
+    BetweenBatches,
+    /// The worker wrote because the engine had woken it.
+    WokenWorker,
+}
+
 struct Version {
     state: State,
     step: Step,
@@ -58,6 +69,8 @@ pub(crate) struct History {
     /// From this position of the device on, this version is promised.
     promises: Vec<(usize, usize)>,
     writes: Vec<RecordedWrite>,
+    /// Each with the position of the device.
+    concurrent: Vec<(usize, Concurrent)>,
     /// The device's position when the last step ended.
     position: usize,
 }
@@ -65,7 +78,18 @@ pub(crate) struct History {
 impl History {
     pub(crate) fn new(state: State) -> Self {
         let first = Version { state, step: Step::Atomic, began: 0 };
-        Self { versions: vec![first], promises: vec![(0, 0)], writes: Vec::new(), position: 0 }
+        let (writes, concurrent) = Default::default();
+        Self { versions: vec![first], promises: vec![(0, 0)], writes, concurrent, position: 0 }
+    }
+
+    pub(crate) fn note(&mut self, what: Concurrent, position: usize) {
+        self.concurrent.push((position, what));
+    }
+
+    /// Whether `what` happened between the two flushes around `window`.
+    pub(crate) fn saw(&self, what: Concurrent, window: &Range<usize>) -> bool {
+        let positions = window.start..=window.end;
+        self.concurrent.iter().any(|(at, own)| *own == what && positions.contains(at))
     }
 
     /// Notes that no step is under way at `position`.

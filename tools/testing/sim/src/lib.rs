@@ -5,6 +5,7 @@
 //! `machine` does each [`Operation`] to the engine and to the `model`, on a `disk` that records
 //! its writes. `crash` builds the images that a power cut could leave, and `history` says what they
 //! may hold. Workloads come from `generate` and `bounded`, and `run` shrinks those that fail.
+//! `overlap` runs them beside a `worker` that commits and checkpoints.
 //! `failing` makes the device fail, and `fuzz` damages images.
 
 mod bounded;
@@ -19,8 +20,10 @@ mod machine;
 mod model;
 mod observe;
 mod operation;
+mod overlap;
 mod random;
 mod run;
+mod worker;
 
 pub use bounded::{all_moves, check_sequences, common_moves, Move};
 pub use crash::{Sabotage, Tally};
@@ -28,4 +31,5 @@ pub use disk::Setup;
 pub use failing::check_failures;
 pub use fuzz::Fuzzer;
 pub use operation::{How, Kind, Operation, Path, Proof};
+pub use overlap::{check_overlap, Overlap};
 pub use run::{Failure, Plan};

@@ -67,7 +67,7 @@ pub(crate) fn catching<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 
 /// A workload under way.
 pub(crate) struct Run<'a> {
-    explorer: Explorer<'a>,
+    pub(crate) explorer: Explorer<'a>,
     explores: bool,
     /// What the machine started from.
     image: Image,

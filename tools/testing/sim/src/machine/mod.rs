@@ -64,7 +64,7 @@ pub(crate) struct Machine {
     pub(crate) disk: Arc<Recorder>,
     /// Dropped before the volume.
     handles: BTreeMap<InodeNumber, Handle>,
-    pub(crate) volume: Mounted,
+    pub(crate) volume: Arc<Mounted>,
     pub(crate) state: State,
     pub(crate) history: History,
     caches: BTreeMap<InodeNumber, PageCache>,
@@ -76,7 +76,7 @@ impl Machine {
     /// Mounts `image`, and takes what it holds as the model. No time in it is after `clock`.
     pub(crate) fn start(setup: Setup, image: MemoryDevice, clock: i64) -> Result<Self> {
         let disk = Recorder::new(image);
-        let volume = setup.mount(&disk)?;
+        let volume = Arc::new(setup.mount(&disk)?);
         let state = observe(&volume, &[])?;
         let history = History::new(state.clone());
         let (handles, caches, slots) = Default::default();

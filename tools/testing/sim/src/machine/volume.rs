@@ -139,7 +139,7 @@ impl Machine {
 
     fn mount(&mut self) -> Attempt {
         fsck::require_clean(&self.disk)?;
-        self.volume = self.setup.mount(&self.disk)?;
+        self.volume = self.setup.mount(&self.disk)?.into();
         Ok(self.verify()?)
     }
 
