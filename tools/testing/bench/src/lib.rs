@@ -4,6 +4,7 @@
 //!
 //! It formats the disks that it is given, so it is meant for the guest.
 
+mod bystander;
 mod chart;
 mod direct;
 mod footprint;
@@ -41,6 +42,8 @@ enum Suite {
     Scale,
     /// Memory for each inode, and what a volume of 100 GiB and one of 1 TiB cost
     Footprint,
+    /// A bystander's longest wait on a slow disk, in simplefs and ext4
+    Bystander,
 }
 
 #[derive(Parser)]
@@ -77,13 +80,17 @@ type Work<'a> = &'a dyn Fn(Filesystem, &mut Recorder<'_>) -> Result<()>;
 
 /// Has every filesystem do `work` once in each round.
 fn in_turn(suite: Suite, options: &Options, results: &mut Results, work: Work<'_>) -> Result<()> {
-    let needs_snapshots = matches!(suite, Suite::Snapshots | Suite::SnapshotCost);
+    let takes_part = |filesystem: Filesystem| match suite {
+        Suite::Snapshots | Suite::SnapshotCost => filesystem.has_snapshots(),
+        Suite::Bystander => matches!(filesystem, Filesystem::Simplefs | Filesystem::Ext4),
+        _ => true,
+    };
     let suite = &value_name(suite);
     for round in 0..options.rounds {
         // Each round starts with another filesystem, so that none is always first.
         let order = options.filesystems.iter().cycle().skip(round);
         for &filesystem in order.take(options.filesystems.len()) {
-            if needs_snapshots && !filesystem.has_snapshots() {
+            if !takes_part(filesystem) {
                 continue;
             }
             let subject = value_name(filesystem);
@@ -118,6 +125,7 @@ fn run(suite: Suite, options: &Options, results: &mut Results) -> Result<()> {
         Suite::SnapshotCost => {
             &|filesystem, recorder| snapshots::cost(&large[0], filesystem, recorder)
         }
+        Suite::Bystander => &|filesystem, recorder| bystander::all(&disk, filesystem, recorder),
         Suite::Scale => &|filesystem, recorder| scale::all(&large[0], filesystem, recorder),
         Suite::Footprint => &|filesystem, recorder| footprint::all(&large, filesystem, recorder),
     };

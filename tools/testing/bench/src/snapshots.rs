@@ -5,17 +5,17 @@
 use crate::results::{measure, Recorder, SECONDS};
 use crate::volume::{Disk, Filesystem, Volume};
 use crate::workloads::{self, create_empty_files};
-use anyhow::{ensure, Context, Result};
+use anyhow::{Context, Result};
 use simplefs_engine::engine::ioctl::{SnapshotRecord, SNAPSHOT_CREATE};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::time::Instant;
 
 /// Takes a snapshot by ioctl, since starting a program a thousand times would take longer.
-fn take(volume: &Volume, name: &str) -> Result<()> {
+pub fn take(volume: &Volume, name: &str) -> Result<()> {
     /// Its argument is the source's descriptor in eight bytes, then the name.
     const BTRFS_SNAPSHOT_CREATE: u32 = 0x5000_9401;
-    let (root, mut argument) = (File::open(volume.path(""))?, [0; 4096]);
+    let root = File::open(volume.path(""))?;
     let (command, contents) = if volume.filesystem == Filesystem::Btrfs {
         (
             BTRFS_SNAPSHOT_CREATE,
@@ -25,11 +25,7 @@ fn take(volume: &Volume, name: &str) -> Result<()> {
         let record = SnapshotRecord { name: name.as_bytes(), ..SnapshotRecord::default() };
         (SNAPSHOT_CREATE, record.encode().context("the name is too long")?.to_vec())
     };
-    argument[..contents.len()].copy_from_slice(&contents);
-    // SAFETY: The descriptor is open, and the argument is as large as either command's.
-    let status = unsafe { libc::ioctl(root.as_raw_fd(), command.into(), argument.as_mut_ptr()) };
-    ensure!(status == 0, "cannot take a snapshot: {}", std::io::Error::last_os_error());
-    Ok(())
+    volume.ioctl(command, &contents).context("cannot take a snapshot")
 }
 
 /// The eleven workloads and a mount, after 1 snapshot and after 1,000, each of a changed volume.

@@ -5,8 +5,9 @@
 use anyhow::{ensure, Context, Result};
 use clap::ValueEnum;
 use rustix::mount::{mount, unmount, MountFlags, UnmountFlags};
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr};
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -147,15 +148,31 @@ impl Volume {
         self.root.join(name)
     }
 
+    /// Calls an ioctl on the root. Its argument is `contents` and then zeros, 4 KiB in all.
+    pub fn ioctl(&self, command: u32, contents: &[u8]) -> Result<()> {
+        let (root, mut argument) = (File::open(&self.root)?, [0; 4096]);
+        argument[..contents.len()].copy_from_slice(contents);
+        // SAFETY: The descriptor is open, and no command that we use has a larger argument.
+        let status =
+            unsafe { libc::ioctl(root.as_raw_fd(), command.into(), argument.as_mut_ptr()) };
+        ensure!(status == 0, std::io::Error::last_os_error());
+        Ok(())
+    }
+
     pub fn mount(&mut self) -> Result<()> {
+        self.mount_with("")
+    }
+
+    pub fn mount_with(&mut self, options: &str) -> Result<()> {
         // ext4's background zeroing of inode tables would be charged to whatever runs.
-        let options = if self.filesystem == Filesystem::Ext4 { c"noinit_itable" } else { c"" };
+        let usual = if self.filesystem == Filesystem::Ext4 { "noinit_itable," } else { "" };
+        let options = CString::new([usual, options].concat().trim_end_matches(','))?;
         mount(
             &self.disk.0,
             &self.root,
             crate::value_name(self.filesystem),
             MountFlags::empty(),
-            options,
+            &*options,
         )?;
         self.is_mounted = true;
         Ok(())
