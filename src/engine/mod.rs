@@ -38,6 +38,10 @@ mod transaction;
 mod tree;
 mod volume;
 
+#[cfg(test)]
+#[path = "../../tools/testing/layers/mod.rs"]
+mod tests;
+
 pub use admin::{format_volume, format_volume_with, FormatOptions};
 pub use base::{
     ioctl, name_hash, Block, BlockNumber, Buffer, BufferGuard, Epoch, Error, FileBlock,

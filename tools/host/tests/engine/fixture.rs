@@ -3,7 +3,8 @@
 //! A volume on a device in memory that counts its I/O.
 
 use simplefs_engine::engine::*;
-use simplefs_host::{Contents, Device, Host, MemoryDevice};
+use simplefs_host::{Contents, Device, Host, MemoryDevice, Names};
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Deref;
 use std::sync::{Arc, Mutex};
@@ -19,9 +20,35 @@ pub struct Counts {
     pub flushes: u64,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Request {
+    Read(Region),
+    Write(Region),
+    Flush,
+}
+
+/// Sees each request first, and may delay it or fail it.
+type Hook = Arc<dyn Fn(Request) -> io::Result<()> + Send + Sync>;
+
 pub struct Counting {
     pub memory: MemoryDevice,
     counts: Mutex<Counts>,
+    hook: Mutex<Option<Hook>>,
+}
+
+impl Counting {
+    pub fn intercept(&self, hook: impl Fn(Request) -> io::Result<()> + Send + Sync + 'static) {
+        *self.hook.lock().unwrap() = Some(Arc::new(hook));
+    }
+
+    fn admit(&self, request: Request) -> io::Result<()> {
+        let hook = self.hook.lock().unwrap().clone();
+        hook.map_or(Ok(()), |hook| hook(request))
+    }
+}
+
+fn region_of(start: BlockNumber, bytes: &[u8]) -> Region {
+    Region { start, blocks: (bytes.len() / BLOCK_SIZE) as u64 }
 }
 
 impl Device for Counting {
@@ -31,17 +58,19 @@ impl Device for Counting {
 
     fn read(&self, first: BlockNumber, bytes: &mut [u8]) -> io::Result<()> {
         self.counts.lock().unwrap().read += (bytes.len() / BLOCK_SIZE) as u64;
+        self.admit(Request::Read(region_of(first, bytes)))?;
         self.memory.read(first, bytes)
     }
 
     fn write(&self, first: BlockNumber, bytes: &[u8]) -> io::Result<()> {
         self.counts.lock().unwrap().written += (bytes.len() / BLOCK_SIZE) as u64;
+        self.admit(Request::Write(region_of(first, bytes)))?;
         self.memory.write(first, bytes)
     }
 
     fn flush(&self) -> io::Result<()> {
         self.counts.lock().unwrap().flushes += 1;
-        Ok(())
+        self.admit(Request::Flush)
     }
 }
 
@@ -49,7 +78,31 @@ pub type Machine = Host<Arc<Counting>>;
 pub type File = Inode<Machine>;
 
 pub fn machine(memory: MemoryDevice) -> Machine {
-    Host::new(Arc::new(Counting { memory, counts: Mutex::default() }))
+    Host::new(Arc::new(Counting { memory, counts: Mutex::default(), hook: Mutex::default() }))
+}
+
+/// A machine on which reading any of `bad` fails.
+pub fn with_unreadable(memory: MemoryDevice, bad: Region) -> Machine {
+    let machine = machine(memory);
+    machine.device().intercept(move |request| match request {
+        Request::Read(region) if region.overlaps(bad) => Err(io::Error::other("a bad sector")),
+        _ => Ok(()),
+    });
+    machine
+}
+
+pub type Files = BTreeMap<String, Vec<u8>>;
+
+/// The contents of each file in the root directory.
+pub fn files_in<D: Device>(volume: &Volume<Host<D>>, view: View) -> Files {
+    let entries = volume.entries(&volume.inode(view, InodeNumber::ROOT).unwrap()).unwrap();
+    let read = |(name, entry): (Vec<u8>, Entry)| {
+        let file = volume.inode(view, entry.inode).unwrap();
+        let mut bytes = vec![0; file.attributes().size as usize];
+        assert_eq!(volume.read_at(&file, 0, &mut bytes), Ok(bytes.len()));
+        (String::from_utf8(name).unwrap(), bytes)
+    };
+    entries.into_iter().map(read).collect()
 }
 
 pub struct Fixture {
@@ -98,7 +151,11 @@ impl Fixture {
     }
 
     pub fn mount(memory: MemoryDevice) -> Self {
-        let volume = Volume::open(machine(memory)).unwrap();
+        Self::mount_on(machine(memory))
+    }
+
+    pub fn mount_on(machine: Machine) -> Self {
+        let volume = Volume::open(machine).unwrap();
         volume.start_writing().unwrap();
         volume.recover().unwrap();
         Self::around(volume)
@@ -143,6 +200,43 @@ impl Fixture {
         let file = self.make(&self.root, name, FileKind::Regular);
         self.write_all_at(&file, 0, contents).unwrap();
         file
+    }
+
+    /// Makes a file in one commit, which proves its data.
+    pub fn synced_file(&self, name: &str, contents: &[u8]) -> File {
+        let file = self.make(&self.root, name, FileKind::Regular);
+        assert_eq!(self.write_and_sync(&file, 0, contents), Ok(contents.len()));
+        file
+    }
+
+    pub fn files(&self) -> Files {
+        files_in(self, View::Live)
+    }
+
+    pub fn first_block(&self, file: &File) -> BlockNumber {
+        match self.map(file, FileBlock(0)..FileBlock(1)).unwrap().target {
+            Target::Written(block) => block,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    pub fn journal_header(&self) -> format::SaltedJournalHeader {
+        read_salted_journal_header(self.platform(), self.superblock()).unwrap()
+    }
+
+    /// Where each frame of the log starts, and its header.
+    pub fn frames(&self) -> Vec<(BlockNumber, format::FrameHeader)> {
+        let mut pages = vec![0; format::FRAME_BLOCKS * BLOCK_SIZE];
+        let first = self.journal_header().header.sequence;
+        let mut log = LogReader::new(self.platform(), self.superblock(), first, &mut pages);
+        std::iter::from_fn(|| log.next_frame().unwrap().map(|it| (it.address, it.header))).collect()
+    }
+
+    /// The device's contents now, but for zeros in `lost`.
+    pub fn image_without(&self, lost: Region) -> MemoryDevice {
+        let image = self.image();
+        image.write(lost.start, &vec![0; lost.blocks as usize * BLOCK_SIZE]).unwrap();
+        image
     }
 
     pub fn open_in(&self, directory: &File, name: &str) -> File {

@@ -20,20 +20,13 @@ fn an_appending_fsync_costs_one_flush_and_two_blocks() {
     assert_eq!(volume.after_crash().open("f").attributes().size, APPENDS * BLOCK_BYTES);
 }
 
-fn first_block(volume: &Fixture, file: &File) -> BlockNumber {
-    match volume.map(file, FileBlock(0)..FileBlock(1)).unwrap().target {
-        Target::Written(block) => block,
-        other => panic!("{other:?}"),
-    }
-}
-
 #[test]
 fn a_commit_whose_data_never_arrived_is_dropped_for_good() {
     let volume = Fixture::new(MIB);
     let file = volume.file("f", b"");
     volume.checkpoint().unwrap();
     volume.write_and_sync(&file, 0, &[7; BLOCK_SIZE]).unwrap();
-    let (image, block) = (volume.image(), first_block(&volume, &file));
+    let (image, block) = (volume.image(), volume.first_block(&file));
     image.write(block, &[0; BLOCK_SIZE]).unwrap();
     let recovered = Fixture::mount(image);
     assert_eq!(recovered.open("f").attributes().size, 0);
@@ -59,9 +52,9 @@ fn a_block_is_overwritten_only_once_its_last_clone_is_durably_gone() {
     volume.clone_bytes(&original, 0..BLOCK_BYTES, &clone, 0).unwrap();
     volume.commit().unwrap();
     volume.remove(&volume.root, "clone", &clone);
-    let block = first_block(&volume, &original);
+    let block = volume.first_block(&original);
     volume.write_all_at(&original, 0, &[2; BLOCK_SIZE]).unwrap();
-    assert_eq!(first_block(&volume, &original), block);
+    assert_eq!(volume.first_block(&original), block);
     let recovered = volume.after_crash();
     assert_eq!(recovered.lookup(&recovered.root, b"clone"), Ok(None));
 }
@@ -136,4 +129,40 @@ fn damage_inside_a_transaction_stops_the_journal_and_commits_no_half() {
         Some(Error::Stopped)
     );
     assert_eq!(damaged.after_crash().open("f").attributes().size, 5000);
+}
+
+#[test]
+fn overwriting_a_once_cloned_file_forces_nothing_for_an_unrelated_clone() {
+    let volume = Fixture::new(4 * MIB);
+    let [(once, its_clone), (_, unrelated)] = ["once", "other"].map(|name| {
+        let original = volume.file(name, &[1; BLOCK_SIZE]);
+        let clone = volume.file(&format!("{name}'s clone"), b"");
+        volume.clone_bytes(&original, 0..BLOCK_BYTES, &clone, 0).unwrap();
+        (original, clone)
+    });
+    volume.remove(&volume.root, "once's clone", &its_clone);
+    volume.checkpoint().unwrap();
+    volume.write_all_at(&unrelated, 0, &[2; BLOCK_SIZE]).unwrap();
+    let cost = volume.cost_of(|| volume.write_all_at(&once, 0, &[3; BLOCK_SIZE]).unwrap());
+    assert_eq!((cost.written, cost.flushes), (1, 0));
+    volume.commit().unwrap();
+    let expected = [("once", 3), ("other", 1), ("other's clone", 2)];
+    let expected = expected.map(|(name, byte)| (name.to_owned(), vec![byte; BLOCK_SIZE]));
+    assert_eq!(volume.after_crash().files(), expected.into());
+}
+
+#[test]
+fn a_file_made_after_a_rollback_has_a_generation_of_its_own() {
+    let (mut volume, mut handles) = (Fixture::new(4 * MIB), Vec::new());
+    volume.create_snapshot(b"s", NOW).unwrap();
+    for _ in 0..4 {
+        // The clock stands still, and the same inode is taken each time.
+        let file = volume.file("f", b"");
+        let handle = (file.number(), file.attributes().generation);
+        assert!(handles.iter().all(|(number, old)| *number == handle.0 && *old != handle.1));
+        handles.push(handle);
+        volume.stop_writing().unwrap();
+        simplefs_fsck::rollback(volume.platform().device().clone(), b"s").unwrap();
+        volume = volume.after_crash();
+    }
 }
