@@ -48,11 +48,24 @@ on_disk! {
     /// Follows a frame's records, if their last block has room. It lets a frame be trusted though
     /// the one before is lost, where a stale frame or a user's bytes inside one are not.
     #[derive(Default)]
-    pub struct FrameTrailer [8] {
+    pub struct FrameTrailer [12] {
         /// [`SaltedJournalHeader::salt`].
         salt: u32,
         /// What the frame's checksum continues from.
         previous: u32,
+        /// [`FrameTrailer::sum_of`] the records.
+        sum: u32,
+    }
+}
+
+impl FrameTrailer {
+    /// The sum of the 32-bit words of `records`.
+    ///
+    /// Frames and blocks have the same CRC, so damage inside one record that fools one fools both.
+    /// This is the independent evidence that a corrected bit needs.
+    pub fn sum_of(records: &[u8]) -> u32 {
+        let words = records.chunks_exact(u32::SIZE).filter_map(|word| word.try_into().ok());
+        words.map(u32::from_le_bytes).fold(0, u32::wrapping_add)
     }
 }
 

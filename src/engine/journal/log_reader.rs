@@ -20,10 +20,27 @@ pub struct Frame<'a> {
     /// Its header.
     pub header: FrameHeader,
     payload: &'a [u8],
+    trailer: Option<FrameTrailer>,
     geometry: &'a Geometry,
 }
 
 impl<'a> Frame<'a> {
+    /// The frame in the whole blocks `bytes`, which hold all that `header` says.
+    fn new(
+        address: BlockNumber,
+        header: FrameHeader,
+        bytes: &'a [u8],
+        geometry: &'a Geometry,
+    ) -> Self {
+        let payload = &bytes[FrameHeader::SIZE..header.size()];
+        Self { address, header, payload, trailer: FrameTrailer::at(bytes, header.size()), geometry }
+    }
+
+    /// Whether the records have the sum in the trailer, if a log with `salt` gives the frame one.
+    pub(super) fn adds_up(&self, salt: u32) -> bool {
+        salt == 0 || self.trailer.is_none_or(|own| own.sum == FrameTrailer::sum_of(self.payload))
+    }
+
     /// Calls `visit` on each record in order.
     pub fn each_record(&self, mut visit: impl FnMut(Record<'a>) -> Result) -> Result {
         let mut rest = self.payload;
@@ -140,7 +157,7 @@ impl<'a, P: Platform> LogReader<'a, P> {
         self.sequence = header.sequence.saturating_add((header.commits != 0).into());
         let geometry = self.geometry;
         let bytes = self.load(address, header.size())?.ok_or(Error::Invalid)?;
-        Ok(Frame { address, header, payload: &bytes[FrameHeader::SIZE..header.size()], geometry })
+        Ok(Frame::new(address, header, bytes, geometry))
     }
 
     /// The next frame, unless the log ends here.
@@ -214,14 +231,15 @@ impl<'a, P: Platform> LogReader<'a, P> {
         };
         let Some(header) = self.header_at(address)?.filter(is_possible) else { return Ok(None) };
         let Some(bytes) = self.load(address, header.size())? else { return Ok(None) };
-        let (payload, padding) = bytes[FrameHeader::SIZE..].split_at(header.length as usize);
-        Frame { address, header, payload, geometry }.each_record(|_| Ok(()))?;
+        let (frame, padding) =
+            (Frame::new(address, header, bytes, geometry), &bytes[header.size()..]);
+        frame.each_record(|_| Ok(()))?;
         let is_ours = match salt {
             0 => {
                 header.commits <= 1
                     && padding.iter().skip(FrameTrailer::SIZE).all(|byte| *byte == 0)
             }
-            _ => FrameTrailer::at(padding, 0).is_some_and(|trailer| {
+            _ => frame.trailer.is_some_and(|trailer| {
                 trailer.salt == salt && syndrome::<P>(trailer.previous, &header, bytes) == 0
             }),
         };

@@ -94,10 +94,11 @@ impl<P: Platform> LogWriter<P> {
         let filled = core::mem::replace(&mut self.filled, FrameHeader::SIZE);
         let blocks = filled.div_ceil(BLOCK_SIZE);
         let left = self.unused.blocks.checked_sub(blocks as u64).ok_or(Error::NoSpace)?;
-        let padding = &mut self.pages[filled..blocks * BLOCK_SIZE];
+        let (frame, padding) = self.pages[..blocks * BLOCK_SIZE].split_at_mut(filled);
         padding.fill(0);
         if let Some(place) = padding.first_chunk_mut().filter(|_| self.salt != 0) {
-            *place = FrameTrailer { salt: self.salt, previous: self.chain }.encode();
+            let sum = FrameTrailer::sum_of(&frame[FrameHeader::SIZE..]);
+            *place = FrameTrailer { salt: self.salt, previous: self.chain, sum }.encode();
         }
         let length = (filled - FrameHeader::SIZE) as u32;
         let magic = FrameHeader::MAGIC;

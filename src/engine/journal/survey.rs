@@ -93,7 +93,7 @@ impl<P: Platform> Disk<P> {
             corrected_pages = P::allocate_pages(FRAME_BLOCKS)?;
             let mut again = self.frames(first, &mut corrected_pages).correcting(Some(flip));
             match Survey::of(&mut again, Some(flip)) {
-                Ok(better) if better.end > survey.end && self.confirms(first, &better)? => {
+                Ok(better) if better.end > survey.end && self.confirms(first, salt, &better)? => {
                     (survey, frames) = (better, again);
                 }
                 _ => {}
@@ -139,22 +139,26 @@ impl<P: Platform> Disk<P> {
         Ok(is_home)
     }
 
-    /// Whether every block that the corrected frame changes ends up with the right checksum.
-    fn confirms(&self, first: u64, survey: &Survey<P>) -> Result<bool> {
+    /// Whether the corrected frame adds up, and each block that it changes gets the right checksum.
+    fn confirms(&self, first: u64, salt: u32, survey: &Survey<P>) -> Result<bool> {
         let mut pages = P::allocate_pages(FRAME_BLOCKS)?;
         let (mut homes, mut places) = <(P::Vec<BlockNumber>, RangeMap<P, Index>)>::default();
-        self.each_record(first, survey, &mut pages, |frame, record| match record {
-            Record::Change { block, .. }
-                if survey.flip.is_some_and(|flip| flip.frame == frame.address)
-                    && places.first_in(block.0..block.0 + 1).is_none() =>
-            {
-                places.insert(block.0..block.0 + 1, Index(homes.len()))?;
-                homes.push(block)
+        let mut adds_up = None;
+        self.each_record(first, survey, &mut pages, |frame, record| {
+            if survey.flip.is_none_or(|flip| flip.frame != frame.address) {
+                return Ok(());
             }
-            _ => Ok(()),
+            adds_up.get_or_insert_with(|| frame.adds_up(salt));
+            match record {
+                Record::Change { block, .. } if places.first_in(block.0..block.0 + 1).is_none() => {
+                    places.insert(block.0..block.0 + 1, Index(homes.len()))?;
+                    homes.push(block)
+                }
+                _ => Ok(()),
+            }
         })?;
         // A real record has a granule at least.
-        if homes.len() > FRAME_BLOCKS * BLOCK_SIZE / GRANULE {
+        if adds_up == Some(false) || homes.len() > FRAME_BLOCKS * BLOCK_SIZE / GRANULE {
             return Ok(false);
         }
         let mut rebuilt = P::allocate_pages(homes.len())?;

@@ -101,6 +101,23 @@ fn damage_that_only_looks_like_one_bit_is_not_corrected() {
 }
 
 #[test]
+fn without_a_trailer_the_blocks_checksums_refute_a_wrong_correction() {
+    let volume = logged(2, false);
+    let before = volume.files();
+    set_value(&volume, &volume.file("victim", b""), b"a value");
+    let (frames, image) = (volume.frames(), volume.image());
+    let ((at, header), mut bytes) = (frames[2], bytes_of(&volume, frames[2]));
+    let value = bytes.windows(7).position(|own| own == b"a value").unwrap();
+    bytes[value] = b'A';
+    let checksum = Machine::crc32c(frames[1].1.checksum, &bytes[4..header.size()]);
+    bytes[..4].copy_from_slice(&checksum.to_le_bytes());
+    bytes[value + 1] ^= 1;
+    image.write(at, &bytes).unwrap();
+    let mounted = Fixture::mount(image);
+    assert_eq!((mounted.log_damage(), mounted.files()), (None, before));
+}
+
+#[test]
 fn a_lost_frame_with_later_commits_refuses_to_open() {
     for is_salted in [false, true] {
         let volume = logged(400, is_salted);
@@ -147,7 +164,9 @@ fn a_value_that_looks_like_a_frame_is_no_later_commit() {
         let mut header = FrameHeader { checksum: 0, magic, sequence, length: 0, commits: 1 };
         header.checksum = Machine::crc32c(0, &header.encode()[4..]);
         let salt = trial.journal_header().salt ^ u32::from(!knows_salt);
-        let forged = [&header.encode()[..], &FrameTrailer { salt, previous: 0 }.encode()].concat();
+        let forged =
+            [&header.encode()[..], &FrameTrailer { salt, ..FrameTrailer::default() }.encode()]
+                .concat();
         value[offset..][..forged.len()].copy_from_slice(&forged);
         let volume = commit(is_salted, &value);
         let torn = volume.image_without(Region::single(frame.0));
