@@ -6,7 +6,7 @@ use crate::fixture::*;
 use simplefs_engine::engine::*;
 use simplefs_host::Contents;
 
-const OLD: [u8; 40 * BLOCK_SIZE] = [1; 40 * BLOCK_SIZE];
+static OLD: [u8; 40 * BLOCK_SIZE] = [1; 40 * BLOCK_SIZE];
 
 /// Loses each suffix of the log in turn. Returns how often that brought back `gone`, which is whole.
 fn comebacks(volume: &Fixture, gone: impl Fn(&Fixture) -> Option<Vec<u8>>) -> usize {
@@ -52,7 +52,7 @@ fn a_dropped_clone_comes_back_with_its_own_bytes() {
     volume.remove(&volume.root, "clone", &clone);
     let gone = |volume: &Fixture| volume.files().remove("clone");
     assert!(comebacks(&volume, gone) > 0);
-    volume.write_all_at(&old, 0, &[2; OLD.len()]).unwrap();
+    volume.write_all_at(&old, 0, &vec![2; OLD.len()]).unwrap();
     comebacks(&volume, gone);
 }
 

@@ -97,7 +97,9 @@ fn assert_all_is_kept(volume: &Fixture) {
 
 #[test]
 fn transactions_go_on_during_each_request_of_a_commit_and_a_checkpoint() {
-    for (slow, requests) in [(Volume::commit as fn(&_) -> _, 10), (Volume::checkpoint, 20)] {
+    for (slow, requests) in
+        [(Volume::commit as fn(&Volume<Machine>) -> _, 10), (Volume::checkpoint, 20)]
+    {
         let (volume, race) = (busy(empty_machine()), Race::new());
         let (gate, before) = (race.gate.clone(), volume.files());
         volume.platform().device().intercept(move |request| {
@@ -106,7 +108,7 @@ fn transactions_go_on_during_each_request_of_a_commit_and_a_checkpoint() {
             }
             Ok(())
         });
-        let stops = race.run(|| slow(&*volume).unwrap(), |stop| use_volume(&volume, stop));
+        let stops = race.run(|| slow(&volume).unwrap(), |stop| use_volume(&volume, stop));
         assert!(stops >= requests, "{stops}");
         // Nothing of the next group has leaked into this one.
         assert!(volume.after_crash().files() == before);
