@@ -80,7 +80,12 @@ pub(crate) fn copy_contents(
             device.write(first, bytes).with_context(|| format!("{device_name}: cannot write"))?;
             // Starts writeback now, so that the final flush has little to wait for.
             let length = NonZeroU64::new(bytes.len() as u64);
-            let _ = fadvise(device.file(), first.0 * BLOCK_BYTES, length, Advice::DontNeed);
+            let _ = fadvise(
+                device.file(),
+                device.offset() + first.0 * BLOCK_BYTES,
+                length,
+                Advice::DontNeed,
+            );
             progress.inc(bytes.len() as u64);
         }
     };

@@ -25,7 +25,7 @@ use clap::{CommandFactory, Parser};
 use options::Options;
 use recipe::Recipe;
 use simplefs_host::{escape_path, explain};
-use simplefs_pack::{same_file, Tree};
+use simplefs_pack::{same_file, Filter, Tree};
 use std::io::Write;
 use std::process::ExitCode;
 use target::Target;
@@ -49,15 +49,18 @@ pub fn main() -> ExitCode {
 fn run(options: &Options) -> Result<()> {
     let name = escape_path(&options.target);
     let mut target = Target::inspect(options)?;
-    let size = options.size.or(target.size());
-    let packing = options.directory.is_some() || options.tar.is_some();
+    let size = options.size.map(|size| size.bytes).or(target.size());
+    let packing = options.directory.is_some() || !options.tar.is_empty();
     let recipe = Recipe::new(options)?;
     let geometry = size.map(|size| recipe.geometry(size)).transpose().context(name.clone())?;
 
     let (volume, copies) = match geometry {
         _ if packing => {
             let tree = read_source(options, &recipe, &target)?;
-            let (volume, jobs) = pack::stage(&recipe, &tree, size).context(name.clone())?;
+            let free = options.free_blocks.unwrap_or(0);
+            let advise = |needed| target.how_to_get(needed);
+            let (volume, jobs) =
+                pack::stage(&recipe, &tree, size, free, advise).context(name.clone())?;
             (volume, Some((tree, jobs)))
         }
         Some(geometry) => (recipe.format(geometry)?, None),
@@ -84,18 +87,20 @@ fn run(options: &Options) -> Result<()> {
 }
 
 fn read_source(options: &Options, recipe: &Recipe, target: &Target) -> Result<Tree> {
-    let mut tree = match (&options.directory, &options.tar) {
-        (Some(directory), _) => {
-            if directory.exists() && !directory.is_dir() {
-                bail!("{}: not a directory; for an archive use --tar", escape_path(directory));
-            }
-            Tree::scan(&directory.join(""), &options.target)?
+    let mut filter = Filter::default();
+    (filter.exclude, filter.one_file_system) = (options.exclude.clone(), options.one_file_system);
+    let mut tree = if let Some(directory) = &options.directory {
+        if directory.exists() && !directory.is_dir() {
+            bail!("{}: not a directory; for an archive use --tar", escape_path(directory));
         }
-        (None, Some(archive)) if same_file(archive, &options.target) => {
-            bail!("{}: the archive is also the target; name another image", escape_path(archive))
+        Tree::scan_filtered(&directory.join(""), &options.target, &filter)?
+    } else {
+        if let Some(archive) = options.tar.iter().find(|path| same_file(path, &options.target)) {
+            bail!("{}: the archive is also the target; name another image", escape_path(archive));
         }
-        (None, Some(archive)) => Tree::unpack(archive, &target.scratch_directory(), recipe.now)?,
-        (None, None) => bail!("nothing to pack"),
+        let mut tree = Tree::unpack_layers(&options.tar, &target.scratch_directory(), recipe.now)?;
+        tree.prune(&filter);
+        tree
     };
     for warning in &tree.warnings {
         eprintln!("mkfs.simplefs: warning: {warning}");

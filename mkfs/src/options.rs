@@ -2,9 +2,13 @@
 
 //! The command line.
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Parser};
 use simplefs_engine::engine::{Label, BLOCK_BYTES};
-use simplefs_host::parse_size;
+use simplefs_host::{parse_owner, parse_size};
+use simplefs_pack::Pattern;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use uuid::Uuid;
 
@@ -55,9 +59,22 @@ pub(crate) struct Options {
     #[arg(short, long, value_name = "DIR")]
     pub directory: Option<PathBuf>,
 
-    /// Fill the volume from a tar archive, plain, gzip or zstd (- for standard input)
+    /// Fill the volume from a tar archive (- for standard input); repeat it for the layers of a container image
     #[arg(long, value_name = "FILE")]
-    pub tar: Option<PathBuf>,
+    pub tar: Vec<PathBuf>,
+
+    /// Leave out what matches this wildcard, at any depth unless it starts with /; may be repeated
+    #[arg(long, value_name = "PATTERN", requires = "source")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(parse_pattern))]
+    pub exclude: Vec<Pattern>,
+
+    /// With -d, leave empty the directories on which other filesystems are mounted
+    #[arg(long, requires = "source", conflicts_with = "tar")]
+    pub one_file_system: bool,
+
+    /// Leave at least this much available after packing
+    #[arg(long = "free", value_name = "SIZE", requires = "source", value_parser = parse_blocks)]
+    pub free_blocks: Option<u64>,
 
     /// Make root the owner and group of everything that is packed
     #[arg(long)]
@@ -71,13 +88,33 @@ pub(crate) struct Options {
     #[arg(short = 'K', long)]
     pub no_discard: bool,
 
+    /// Make the volume this far into the target, in the partition that starts there
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    pub offset: Option<u64>,
+
     /// The image file or block device to format
     #[arg(value_name = "IMAGE-OR-DEVICE")]
     pub target: PathBuf,
 
     /// The volume's size; an image is created or resized to it [default: all of the target]
-    #[arg(value_parser = parse_size)]
-    pub size: Option<u64>,
+    #[arg(value_parser = parse_volume_size)]
+    pub size: Option<VolumeSize>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct VolumeSize {
+    pub bytes: u64,
+    /// It had no unit, so its writer may have meant blocks.
+    pub is_bare: bool,
+}
+
+fn parse_volume_size(text: &str) -> Result<VolumeSize, String> {
+    let is_bare = text.trim().bytes().all(|byte| byte.is_ascii_digit());
+    Ok(VolumeSize { bytes: parse_size(text)?, is_bare })
+}
+
+fn parse_pattern(text: OsString) -> Result<Pattern, &'static str> {
+    Pattern::new(text.as_bytes()).ok_or("write a name or a wildcard, such as '*.o' or '/tmp/*'")
 }
 
 fn parse_label(text: &str) -> Result<Label, String> {
@@ -104,10 +141,4 @@ fn parse_inode_size(text: &str) -> Result<u32, &'static str> {
 
 fn parse_blocks(text: &str) -> Result<u64, String> {
     parse_size(text).map(|bytes| bytes.div_ceil(BLOCK_BYTES))
-}
-
-fn parse_owner(text: &str) -> Result<(u32, u32), &'static str> {
-    let id = |text: &str| text.parse().ok().filter(|&id| id != u32::MAX);
-    let owner = text.split_once(':').and_then(|(uid, gid)| id(uid).zip(id(gid)));
-    owner.ok_or("write two numbers, such as 1000:1000")
 }

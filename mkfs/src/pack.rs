@@ -6,6 +6,7 @@ use crate::copy::Job;
 use crate::layout::lay_out;
 use crate::recipe::{Recipe, StagedVolume};
 use anyhow::{bail, Result};
+use simplefs_engine::engine::format::MAX_BLOCKS;
 use simplefs_engine::engine::{Error, Geometry, LayoutError, BLOCK_BYTES};
 use simplefs_host::Size;
 use simplefs_pack::{Content, Tree};
@@ -16,22 +17,28 @@ const MIB: u64 = 1 << 20;
 type Staged = (StagedVolume, Vec<Job>);
 
 /// Lays `tree` out in memory, in a volume of `size` bytes or else in one that just holds it.
-pub(crate) fn stage(recipe: &Recipe, tree: &Tree, size: Option<u64>) -> Result<Staged> {
-    let needs = Needs::of(tree);
+///
+/// `free` blocks must stay available. `advise` says how to get a volume of so many MiB.
+pub(crate) fn stage(
+    recipe: &Recipe,
+    tree: &Tree,
+    size: Option<u64>,
+    free: u64,
+    advise: impl Fn(u64) -> String,
+) -> Result<Staged> {
+    let needs = Needs::of(tree, free.min(MAX_BLOCKS));
     let geometry = size.map(|size| needs.geometry(recipe, size));
     if let Some(Ok(geometry)) = geometry {
-        if let Some(staged) = attempt(recipe, tree, geometry)? {
+        if let Some(staged) = attempt(recipe, tree, &needs, geometry)? {
             return Ok(staged);
         }
     }
     let (needed, staged) = fit(recipe, tree, &needs, size.unwrap_or(0))?;
     let Some(size) = size else { return Ok(staged) };
-    bail!(
-        "the tree does not fit in {}: it needs {} MiB; give the size {1}M or more, \
-         or leave the size out for a new image",
-        Size(size),
-        needed / MIB
-    )
+    let (size, needed) = (Size(size), needed / MIB);
+    let spare =
+        if free > 0 { format!(" with {} free", Size::of_blocks(free)) } else { String::new() };
+    bail!("the tree does not fit in {size}{spare}: it needs {needed} MiB; {}", advise(needed))
 }
 
 /// Tries sizes above `too_small`, from an estimate upwards. Only the engine knows for sure.
@@ -52,7 +59,7 @@ fn fit(recipe: &Recipe, tree: &Tree, needs: &Needs, too_small: u64) -> Result<(u
             size += (needs.blocks - geometry.data.blocks) * BLOCK_BYTES;
             continue;
         }
-        if let Some(staged) = attempt(recipe, tree, geometry)? {
+        if let Some(staged) = attempt(recipe, tree, needs, geometry)? {
             return Ok((size, staged));
         }
         size += step;
@@ -61,15 +68,20 @@ fn fit(recipe: &Recipe, tree: &Tree, needs: &Needs, too_small: u64) -> Result<(u
 }
 
 /// Returns `None` if the volume is too small.
-fn attempt(recipe: &Recipe, tree: &Tree, geometry: Geometry) -> Result<Option<Staged>> {
+fn attempt(
+    recipe: &Recipe,
+    tree: &Tree,
+    needs: &Needs,
+    geometry: Geometry,
+) -> Result<Option<Staged>> {
     let volume = recipe.format(geometry)?;
     let inodes = volume.usage().inodes;
     match lay_out(&volume, tree, recipe.now) {
-        Ok(jobs) => Ok(Some((volume, jobs))),
+        Ok(jobs) => Ok((volume.usage().available_blocks >= needs.free).then_some((volume, jobs))),
         Err(error) => match error.downcast_ref() {
             Some(Error::NoSpace) => Ok(None),
             Some(Error::NoInodes) => {
-                let needed = Needs::of(tree).inodes;
+                let needed = needs.inodes;
                 bail!("the tree needs {needed} inodes, not {inodes}; raise -N or leave it out")
             }
             _ => Err(error),
@@ -81,6 +93,8 @@ struct Needs {
     inodes: u64,
     /// An estimate of the data region.
     blocks: u64,
+    /// The blocks that are to stay available.
+    free: u64,
 }
 
 impl Needs {
@@ -88,9 +102,12 @@ impl Needs {
     const INLINE_BYTES: u64 = 128;
     /// About what a name, an attribute or an extent costs beyond its bytes.
     const ITEM_BYTES: u64 = 48;
+    /// Free space is of no use without inodes. This is ext4's usual ratio.
+    const BLOCKS_PER_INODE: u64 = 4;
+    const MAX_SPARE_INODES: u64 = 1 << 24;
 
-    fn of(tree: &Tree) -> Self {
-        let (mut inodes, mut blocks) = (0, 0);
+    fn of(tree: &Tree, free: u64) -> Self {
+        let (mut inodes, mut blocks) = (0, free);
         let item = |bytes: usize| bytes as u64 + Self::ITEM_BYTES;
         for node in tree.reachable().into_iter().map(|id| &tree.nodes[id]) {
             let xattrs: u64 = node.xattrs.iter().map(|(n, v)| item(n.len() + v.len())).sum();
@@ -110,13 +127,15 @@ impl Needs {
             inodes += 1;
         }
         // The engine keeps some blocks back.
-        Self { inodes, blocks: blocks + blocks / 64 + 64 }
+        Self { inodes, blocks: blocks + blocks / 64 + 64, free }
     }
 
     /// The usual geometry, with more inodes if the tree needs them and `-N` does not forbid it.
     fn geometry(&self, recipe: &Recipe, size: u64) -> Result<Geometry, LayoutError> {
         let usual = recipe.geometry(size)?;
-        let wanted = self.inodes + self.inodes / 16;
+        let wanted = self.inodes
+            + self.inodes / 16
+            + (self.free / Self::BLOCKS_PER_INODE).min(Self::MAX_SPARE_INODES);
         if recipe.inodes.is_some() || u64::from(usual.inodes) >= wanted {
             return Ok(usual);
         }

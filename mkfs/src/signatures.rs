@@ -65,20 +65,25 @@ fn find(device: &FileDevice, at: At, magic: &[u8]) -> Option<Range<u64>> {
         End(back, alignment) => (device.bytes() / alignment * alignment).checked_sub(back)?,
     };
     let mut found = vec![0; magic.len()];
-    device.file().read_exact_at(&mut found, offset).ok()?;
-    (found == magic).then(|| offset..offset + magic.len() as u64)
+    let bytes = Some(offset..offset + magic.len() as u64).filter(|it| it.end <= device.bytes())?;
+    device.file().read_exact_at(&mut found, device.offset() + offset).ok()?;
+    (found == magic).then_some(bytes)
 }
 
 /// Names the filesystem or partition table on a device, if it has one.
 pub fn identify(device: &FileDevice, path: &Path) -> Option<String> {
     let known = SIGNATURES.iter().find(|(_, at, magic)| find(device, *at, magic).is_some());
-    known.map(|(name, ..)| name.to_string()).or_else(|| ask_blkid(path))
+    known.map(|(name, ..)| name.to_string()).or_else(|| ask_blkid(device, path))
 }
 
 /// util-linux knows a hundred rarer formats, but a container may lack it.
-fn ask_blkid(path: &Path) -> Option<String> {
+fn ask_blkid(device: &FileDevice, path: &Path) -> Option<String> {
+    let part = [format!("--offset={}", device.offset()), format!("--size={}", device.bytes())];
     let output = ["blkid", "/sbin/blkid"].into_iter().find_map(|program| {
         let mut blkid = Command::new(program);
+        if device.offset() > 0 {
+            blkid.args(&part);
+        }
         blkid.args(["-p", "-o", "value", "-s", "TYPE", "-s", "PTTYPE", "--"]).arg(path);
         blkid.stdin(Stdio::null()).output().ok()
     })?;

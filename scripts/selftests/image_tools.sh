@@ -139,6 +139,20 @@ test_a_volume_smaller_than_its_device() {
 	assert "$(stat -f -c %b .) <= 2048"
 }
 
+test_a_partition_formatted_by_its_offset() {
+	local outside
+	make_tree
+	new_device 32M
+	random_file "$DEV" 32M
+	printf 'label: gpt\n1M,16M\n17M,8M\n' | sfdisk -q --no-reread --no-tell-kernel "$DEV"
+	outside=$({ head -c 1M "$DEV" && tail -c 15M "$DEV"; } | cksum)
+	mkfs.simplefs -q -d tree --offset 1M "$DEV"
+	assert_eq "$({ head -c 1M "$DEV" && tail -c 15M "$DEV"; } | cksum)" "$outside"
+	DEV=$(losetup --find --show --offset 1M --sizelimit 16M "$DEV")
+	echo "$DEV" >>"$STATE/volumes"
+	assert_mounts_as_tree
+}
+
 test_diff_agrees_mounted_and_unmounted() {
 	local expected mounts
 	only_simplefs

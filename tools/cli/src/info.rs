@@ -2,6 +2,7 @@
 
 //! `simplefs info`.
 
+use crate::offset::Offset;
 use crate::output::{exact_time, local_time};
 use crate::reader::open_to_read;
 use crate::snapshot::list_image;
@@ -23,11 +24,14 @@ pub(crate) struct Info {
     /// Print a JSON object
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    offset: Offset,
 }
 
 impl Info {
     pub fn run(self) -> Result<()> {
-        let volume = open_to_read(&self.image)?;
+        let volume = open_to_read(&self.image, self.offset)?;
         let superblock = volume.superblock();
         let snapshots = list_image(&volume, false)?.len();
         // Replay into memory pins the blocks that it changes.

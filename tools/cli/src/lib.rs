@@ -2,18 +2,24 @@
 
 //! The `simplefs` command: snapshots, and work on images that needs neither root nor the module.
 
+mod acl;
 mod cat;
+mod editor;
 mod extract;
 mod fuse;
 mod info;
+mod inherit;
 mod log;
 mod ls;
 mod manual;
 mod map;
+mod mkdir;
+mod offset;
 mod output;
 mod probe;
 mod put;
 mod reader;
+mod rm;
 mod runs;
 mod snapshot;
 
@@ -32,6 +38,8 @@ enum Command {
     Cat(cat::Cat),
     Extract(extract::Extract),
     Put(put::Put),
+    Mkdir(mkdir::Mkdir),
+    Rm(rm::Rm),
     Map(map::Map),
     Log(log::Log),
     Fuse(fuse::Fuse),
@@ -53,6 +61,8 @@ pub fn main() -> ExitCode {
         Command::Cat(command) => command.run(),
         Command::Extract(command) => command.run(),
         Command::Put(command) => command.run(),
+        Command::Mkdir(command) => command.run(),
+        Command::Rm(command) => command.run(),
         Command::Map(command) => command.run(),
         Command::Log(command) => command.run(),
         Command::Fuse(command) => command.run(),

@@ -2,6 +2,7 @@
 
 //! `simplefs probe`, which stands in for libblkid in a udev rule.
 
+use crate::offset::Offset;
 use anyhow::{Context, Result};
 use clap::Args;
 use simplefs_engine::engine::{read_superblock, BlockNumber, BLOCK_SIZE};
@@ -18,11 +19,14 @@ use uuid::Uuid;
 pub(crate) struct Probe {
     /// An image file or block device
     device: PathBuf,
+
+    #[command(flatten)]
+    offset: Offset,
 }
 
 impl Probe {
     pub fn run(self) -> Result<()> {
-        let host = Host::new(FileDevice::open(&self.device, Access::Peek)?);
+        let host = Host::new(FileDevice::open_at(&self.device, Access::Peek, self.offset.bytes)?);
         let superblock =
             read_superblock(&host, BlockNumber(0)).with_context(|| escape_path(&self.device))?;
         let uuid = Uuid::from_bytes(superblock.uuid);

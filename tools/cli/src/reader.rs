@@ -2,13 +2,14 @@
 
 //! Reads the files of an image, or of one of its snapshots.
 
+use crate::offset::Offset;
 use crate::output::warn;
 use anyhow::{anyhow, bail, Context, Result};
 use clap::Args;
 use simplefs_engine::engine::{self, Error, Inode, InodeNumber, View};
 use simplefs_host::{
-    escape, escape_path, explain, open_image, usage_by_kernel, Access, Contents, FileDevice, Host,
-    Image, Names,
+    escape, escape_path, explain, open_image_at, usage_by_kernel, Access, Contents, FileDevice,
+    Host, Image, Names,
 };
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -30,11 +31,14 @@ pub(crate) struct Source {
     /// Read this snapshot and not the live files
     #[arg(long, value_name = "NAME")]
     pub snapshot: Option<OsString>,
+
+    #[command(flatten)]
+    pub offset: Offset,
 }
 
 impl Source {
     pub fn open(&self) -> Result<Reader> {
-        let volume = open_to_read(&self.image)?;
+        let volume = open_to_read(&self.image, self.offset)?;
         let view = view_of(&volume, self.snapshot.as_deref());
         Ok(Reader { view: view.with_context(|| escape_path(&self.image))?, volume })
     }
@@ -48,9 +52,9 @@ pub(crate) fn warn_if_mounted(path: &Path) {
 }
 
 /// Opens an image that will never be written to, with its journal replayed in memory.
-pub(crate) fn open_to_read(path: &Path) -> Result<Image> {
+pub(crate) fn open_to_read(path: &Path, offset: Offset) -> Result<Image> {
     warn_if_mounted(path);
-    open_image(path, Access::Read)
+    open_image_at(path, Access::Read, offset.bytes)
 }
 
 /// The view of the named snapshot, or the live one.

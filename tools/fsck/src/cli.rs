@@ -9,7 +9,7 @@ use clap::{CommandFactory, Parser};
 use serde_json::{json, Value};
 use simplefs_engine::engine::format::{BODY, SIGNATURE};
 use simplefs_engine::engine::{BlockNumber, Usage, BLOCK_SIZE};
-use simplefs_host::{escape, escape_path, usage_by_kernel, Access, Device, FileDevice};
+use simplefs_host::{escape, escape_path, parse_size, usage_by_kernel, Access, Device, FileDevice};
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -47,6 +47,10 @@ struct Arguments {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
+
+    /// The volume starts this far into the image or device, as in a partitioned disk
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    offset: Option<u64>,
 
     /// The volume. To be repaired it must not be mounted
     #[arg(value_name = "IMAGE-OR-DEVICE")]
@@ -113,7 +117,7 @@ impl Arguments {
 
     fn attempt(&self, repairs: Repairs, force: bool) -> anyhow::Result<Report> {
         let access = if repairs == Repairs::None { Access::Read } else { Access::Write };
-        let device = FileDevice::open(&self.volume, access)?;
+        let device = FileDevice::open_at(&self.volume, access, self.offset.unwrap_or(0))?;
         refuse_other_formats(&device, &self.volume).with_context(|| escape_path(&self.volume))?;
         let bar = Bar::new();
         let progress = |done, total| bar.show(done, total);

@@ -3,12 +3,14 @@
 //! An image file or a block device.
 
 use crate::device::{check_transfer, Device};
-use crate::{escape_path, in_use};
+use crate::partitions::partitions;
+use crate::{escape_path, in_use, Size};
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::{seek, OFlags, SeekFrom};
 use simplefs_engine::engine::{BlockNumber, BLOCK_BYTES};
 use std::fs::File;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -27,17 +29,24 @@ pub enum Access {
 #[derive(Debug)]
 pub struct FileDevice {
     file: File,
+    offset: u64,
     bytes: u64,
     is_image: bool,
+    is_partition: bool,
 }
 
 impl FileDevice {
     /// Opens an existing image or block device. An error names the path, the cause and the remedy.
     pub fn open(path: &Path, access: Access) -> Result<Self> {
-        Self::open_unnamed(path, access).with_context(|| escape_path(path))
+        Self::open_at(path, access, 0)
     }
 
-    fn open_unnamed(path: &Path, access: Access) -> Result<Self> {
+    /// Opens the part that starts at `offset`. If a partition starts there, it ends where that does.
+    pub fn open_at(path: &Path, access: Access, offset: u64) -> Result<Self> {
+        Self::open_unnamed(path, access, offset).with_context(|| escape_path(path))
+    }
+
+    fn open_unnamed(path: &Path, access: Access, offset: u64) -> Result<Self> {
         // Opening a FIFO would wait for its other end, so look first.
         let kind = path.metadata().map_err(explain_open)?.file_type();
         if kind.is_dir() {
@@ -59,8 +68,16 @@ impl FileDevice {
             Err(error) if error.kind() == ErrorKind::ResourceBusy => Ok(Err(in_use::holder(path))),
             Err(error) => Err(explain_open(error)),
         })?;
-        let bytes = seek(&file, SeekFrom::End(0))?;
-        Ok(Self { file, bytes, is_image: kind.is_file() })
+        let size = seek(&file, SeekFrom::End(0))?;
+        // mkfs can extend an image to there.
+        if offset > size && !(access == Access::Write && kind.is_file()) {
+            bail!("it ends after {}, before the offset; check --offset", Size(size));
+        }
+        let table = if offset == 0 { Vec::new() } else { partitions(&file) };
+        let partition = table.into_iter().find(|partition| partition.start == offset);
+        let end = partition.as_ref().map_or(size, |partition| partition.end.min(size));
+        let (bytes, is_partition) = (end.saturating_sub(offset), partition.is_some());
+        Ok(Self { file, offset, bytes, is_image: kind.is_file(), is_partition })
     }
 
     /// The size in bytes, which need not be a whole number of blocks.
@@ -73,14 +90,35 @@ impl FileDevice {
         self.is_image
     }
 
-    /// The open file.
+    /// Whether it was opened at the offset of a partition, which it cannot outgrow.
+    pub fn is_partition(&self) -> bool {
+        self.is_partition
+    }
+
+    /// The bytes of the whole disk that its GPT or DOS table, if any, gives to each partition.
+    pub fn partitions(&self) -> Vec<Range<u64>> {
+        partitions(&self.file)
+    }
+
+    /// Where it starts in [`FileDevice::file`].
+    pub fn offset(&self) -> u64 {
+        self.offset
+    }
+
+    /// The open file, all of it.
     pub fn file(&self) -> &File {
         &self.file
     }
 
-    /// Changes the size of an image file.
+    /// Changes the size of an image file. With an offset, what follows the new end is kept.
     pub fn resize(&mut self, bytes: u64) -> io::Result<()> {
-        self.file.set_len(bytes)?;
+        let end = self.offset.checked_add(bytes).ok_or(ErrorKind::FileTooLarge)?;
+        if self.is_partition && bytes > self.bytes {
+            return Err(io::Error::other("the partition is too small"));
+        }
+        if self.offset == 0 || bytes > self.bytes {
+            self.file.set_len(end)?;
+        }
         self.bytes = bytes;
         Ok(())
     }
@@ -105,14 +143,14 @@ impl Device for FileDevice {
 
     fn read(&self, first: BlockNumber, bytes: &mut [u8]) -> io::Result<()> {
         check_transfer(self, first, bytes.len())?;
-        self.file.read_exact_at(bytes, first.0 * BLOCK_BYTES)
+        self.file.read_exact_at(bytes, self.offset + first.0 * BLOCK_BYTES)
     }
 
     fn write(&self, first: BlockNumber, bytes: &[u8]) -> io::Result<()> {
         check_transfer(self, first, bytes.len())?;
         // Zeros are written too. A flashing tool skips an image's holes and unwritten extents,
         // which leaves there whatever the card held.
-        self.file.write_all_at(bytes, first.0 * BLOCK_BYTES)
+        self.file.write_all_at(bytes, self.offset + first.0 * BLOCK_BYTES)
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -122,7 +160,8 @@ impl Device for FileDevice {
     fn forget(&self, first: BlockNumber, blocks: u64) {
         // The module writes its log past a block device's page cache. An image has only one cache.
         if !self.is_image {
-            let (offset, bytes) = (first.0 * BLOCK_BYTES, (blocks * BLOCK_BYTES).try_into().ok());
+            let offset = self.offset + first.0 * BLOCK_BYTES;
+            let bytes = (blocks * BLOCK_BYTES).try_into().ok();
             let _ = rustix::fs::fadvise(&self.file, offset, bytes, rustix::fs::Advice::DontNeed);
         }
     }

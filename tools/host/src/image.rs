@@ -15,7 +15,12 @@ pub type Image = Volume<Host<FileDevice>>;
 ///
 /// A writer ends with [`Volume::stop_writing`]; dropping the volume is like cutting the power.
 pub fn open_image(path: &Path, access: Access) -> Result<Image> {
-    let host = Host::new(FileDevice::open(path, access)?);
+    open_image_at(path, access, 0)
+}
+
+/// [`open_image`] for a volume that starts `offset` bytes into a disk.
+pub fn open_image_at(path: &Path, access: Access, offset: u64) -> Result<Image> {
+    let host = Host::new(FileDevice::open_at(path, access, offset)?);
     let open = || -> Result<Image> {
         let volume = Volume::open(host)?;
         if access == Access::Write {

@@ -102,6 +102,9 @@ fn find_id(database: &str, name: &str) -> Result<u32> {
         line.split(':').nth(2)?.parse().ok()
     };
     name.parse().ok().or_else(look_up).with_context(|| {
-        format!("an ACL names {name:?}, who is not in {database}; make the archive with --numeric-owner")
+        format!(
+            "an ACL names {name:?}, who is not in {database}; make the archive with GNU tar's \
+             --xattrs in place of --acls, or with bsdtar, which both store the number"
+        )
     })
 }

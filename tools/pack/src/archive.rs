@@ -1,22 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads a tar archive into a [`Tree`].
+//! Reads tar archives into a [`Tree`].
 //!
 //! Members are placed in the tree and never on the host, so no name can reach outside the image.
 
-use crate::data::{unreadable, FileData, Origin};
+use crate::data::unreadable;
 use crate::member::{Member, Records};
+use crate::member_node::read_node;
 use crate::stream::Stream;
-use crate::{acl, Content, Node, NodeId, Tree};
+use crate::{Content, Node, NodeId, Tree};
 use anyhow::{bail, Context, Result};
 use rustix::fs::FileType;
-use simplefs_engine::engine::{Timestamp, MAX_SYMLINK};
-use simplefs_host::{encode_device, escape, escape_path, Xattrs};
+use simplefs_engine::engine::Timestamp;
+use simplefs_host::{escape, escape_path, split_path};
 use std::fs::File;
 use std::io::IsTerminal;
 use std::os::fd::AsFd;
 use std::path::Path;
-use tar::Header;
+
+/// In a layer of a container image, `.wh.NAME` removes NAME from the layers below.
+const WHITEOUT: &[u8] = b".wh.";
+/// As the NAME of a whiteout, it stands for everything in the directory.
+const OPAQUE: &[u8] = b".wh..opq";
+/// As many as Linux follows in one path.
+const MAX_LINKS_FOLLOWED: u32 = 40;
 
 impl Tree {
     /// Reads the archive at `path`, or standard input if that is `-`.
@@ -24,37 +31,56 @@ impl Tree {
     /// Contents that cannot be read twice wait in an unnamed file in `scratch`. Directories that
     /// the archive only implies belong to root and have the time `now`.
     pub fn unpack(path: &Path, scratch: &Path, now: Timestamp) -> Result<Self> {
-        let (file, path) = if path == Path::new("-") {
-            (std::io::stdin().as_fd().try_clone_to_owned()?.into(), Path::new("standard input"))
-        } else {
-            (File::open(path).map_err(|error| unreadable(path, error))?, path)
-        };
-        let name = escape_path(path);
-        if file.is_terminal() {
-            bail!("{name} is a terminal; pipe an archive in, or name its file");
-        }
-        if file.metadata()?.is_dir() {
-            bail!("{name}: is a directory; pack it with -d");
-        }
-        let read = || -> Result<Self> {
-            let mut unpacker =
-                Unpacker { tree: Self::default(), stream: Stream::new(file, path, scratch)?, now };
-            unpacker.add_implied_directory();
-            let mut global = Records::new();
-            while let Some(member) = Member::read(&mut unpacker.stream, &mut global)? {
-                unpacker.add(&member).with_context(|| escape(&member.path()))?;
-            }
-            unpacker.stream.finish()?;
-            Ok(unpacker.tree)
-        };
-        read().context(name)
+        Self::unpack_layers(&[path], scratch, now)
     }
+
+    /// As [`Tree::unpack`], with each archive laid over those before it.
+    ///
+    /// If there are several, OCI whiteouts remove names and are not files themselves.
+    pub fn unpack_layers(
+        paths: &[impl AsRef<Path>],
+        scratch: &Path,
+        now: Timestamp,
+    ) -> Result<Self> {
+        let mut unpacker = Unpacker { tree: Self::default(), has_whiteouts: paths.len() > 1, now };
+        unpacker.add_implied_directory();
+        for path in paths {
+            let (file, path) = open(path.as_ref())?;
+            let name = escape_path(path);
+            let stream = Stream::new(file, path, scratch);
+            stream.and_then(|stream| unpacker.add_layer(stream, &name)).context(name)?;
+        }
+        Ok(unpacker.tree)
+    }
+}
+
+/// Returns the archive, and what to call it.
+fn open(path: &Path) -> Result<(File, &Path)> {
+    let (file, path) = if path == Path::new("-") {
+        (std::io::stdin().as_fd().try_clone_to_owned()?.into(), Path::new("standard input"))
+    } else {
+        (File::open(path).map_err(|error| unreadable(path, error))?, path)
+    };
+    if file.is_terminal() {
+        bail!("{} is a terminal; pipe an archive in, or name its file", escape_path(path));
+    }
+    if file.metadata()?.is_dir() {
+        bail!("{}: is a directory; pack it with -d", escape_path(path));
+    }
+    Ok((file, path))
 }
 
 struct Unpacker {
     tree: Tree,
-    stream: Stream,
+    has_whiteouts: bool,
     now: Timestamp,
+}
+
+/// What a member gives its name to.
+enum Named {
+    New(NodeId),
+    /// The file that has this other path.
+    Link(Vec<u8>),
 }
 
 /// The names in a path, which is taken from the image's root even if it is absolute.
@@ -71,19 +97,61 @@ fn components(path: &[u8]) -> Result<Vec<&[u8]>> {
 }
 
 impl Unpacker {
-    fn add(&mut self, member: &Member) -> Result<()> {
-        let path = member.path();
-        let id = match member.header.entry_type().as_byte() {
-            // A volume label.
-            b'V' => return member.keep_contents(&mut self.stream).map(drop),
-            b'1' => self.link_target(member)?,
-            _ => {
-                let node = self.read_node(member, &path)?;
-                self.tree.add(node, &path)
-            }
-        };
+    fn add_layer(&mut self, mut stream: Stream, name: &str) -> Result<()> {
+        // Names wait for the end, since a whiteout spares its own layer wherever it stands in it.
+        let (mut global, mut names, mut warnings) = (Records::new(), Vec::new(), Vec::new());
+        let mut warn = |text: &str| warnings.push(format!("{name}: {text}"));
+        while let Some(member) = Member::read(&mut stream, &mut global, &mut warn)? {
+            let path = member.path();
+            let mut warn = |text: &str| warn(&format!("{}: {text}", escape(&path)));
+            let named =
+                self.read(&member, &mut stream, &mut warn).with_context(|| escape(&path))?;
+            names.extend(named.map(|named| (path, named)));
+        }
+        stream.finish()?;
+        self.tree.warnings.append(&mut warnings);
+        for (path, named) in names {
+            self.place(&path, named).with_context(|| escape(&path))?;
+        }
+        Ok(())
+    }
 
-        let names = components(&path)?;
+    /// Returns `None` for a member that adds no name.
+    fn read(
+        &mut self,
+        member: &Member,
+        stream: &mut Stream,
+        warn: &mut impl FnMut(&str),
+    ) -> Result<Option<Named>> {
+        let path = member.path();
+        let named = match member.header.entry_type().as_byte() {
+            // A volume label.
+            b'V' => return member.keep_contents(stream).map(|_| None),
+            b'1' => Named::Link(member.link()),
+            _ => Named::New(self.tree.add(read_node(member, stream, warn)?, &path)),
+        };
+        let (directory, name) = split_path(&path);
+        let Some(hidden) = name.strip_prefix(WHITEOUT).filter(|_| self.has_whiteouts) else {
+            return Ok(Some(named));
+        };
+        // Links are not followed: this layer may be about to replace one with a directory.
+        let directory =
+            components(directory)?.iter().try_fold(Tree::ROOT, |id, name| self.child(id, name));
+        if let Some(children) = directory.and_then(|id| self.tree.children(id)) {
+            children.remove(hidden);
+            if hidden == OPAQUE {
+                children.clear();
+            }
+        }
+        Ok(None)
+    }
+
+    fn place(&mut self, path: &[u8], named: Named) -> Result<()> {
+        let id = match named {
+            Named::New(id) => id,
+            Named::Link(other) => self.link_target(&other)?,
+        };
+        let names = components(path)?;
         let (parent, old) = match names.split_last() {
             Some((name, parents)) => {
                 let parent = self.make_directories(parents)?;
@@ -107,8 +175,9 @@ impl Unpacker {
         matches!(self.tree.nodes[id].content, Content::Directory(_))
     }
 
-    fn child(&mut self, parent: NodeId, name: &[u8]) -> Option<NodeId> {
-        self.tree.children(parent)?.get(name).copied()
+    fn child(&self, parent: NodeId, name: &[u8]) -> Option<NodeId> {
+        let Content::Directory(children) = &self.tree.nodes[parent].content else { return None };
+        children.get(name).copied()
     }
 
     fn insert(&mut self, parent: NodeId, name: &[u8], id: NodeId) {
@@ -117,138 +186,65 @@ impl Unpacker {
         }
     }
 
+    /// Goes from the last directory of `trail`, which starts at the root, to the directory `name`.
+    ///
+    /// Follows a symbolic link only to a directory that the tree has, and never above the root.
+    fn enter(&self, trail: &mut Vec<NodeId>, name: &[u8], links_left: &mut u32) -> Option<()> {
+        match name {
+            b"" | b"." => return Some(()),
+            b".." => return trail.pop().filter(|_| !trail.is_empty()).map(drop),
+            _ => {}
+        }
+        let id = self.child(*trail.last()?, name)?;
+        let Content::Symlink(target) = &self.tree.nodes[id].content else {
+            return self.is_directory(id).then(|| trail.push(id));
+        };
+        *links_left = links_left.checked_sub(1)?;
+        if target.starts_with(b"/") {
+            trail.truncate(1);
+        }
+        target.split(|&byte| byte == b'/').try_for_each(|name| self.enter(trail, name, links_left))
+    }
+
     fn make_directories(&mut self, names: &[&[u8]]) -> Result<NodeId> {
-        names.iter().try_fold(Tree::ROOT, |parent, name| match self.child(parent, name) {
-            Some(id) if self.is_directory(id) => Ok(id),
-            Some(_) => bail!(
-                "{} is a file or symbolic link in the archive, not a directory; \
-                 archive the member under its real path",
-                escape(name)
-            ),
-            None => {
+        let (mut trail, mut links_left) = (vec![Tree::ROOT], MAX_LINKS_FOLLOWED);
+        let mut here = Tree::ROOT;
+        for name in names {
+            if self.child(here, name).is_none() {
                 let id = self.add_implied_directory();
-                self.insert(parent, name, id);
-                Ok(id)
+                self.insert(here, name, id);
             }
-        })
+            let entered = self.enter(&mut trail, name, &mut links_left).and(trail.last().copied());
+            here = entered.with_context(|| {
+                format!(
+                    "{} is a file or symbolic link in the archive, and leads to no directory there; \
+                     archive the member under its real path",
+                    escape(name)
+                )
+            })?;
+        }
+        Ok(here)
     }
 
     fn add_implied_directory(&mut self) -> NodeId {
-        let node = Node {
-            mode: FileType::Directory.as_raw_mode() as u16 | 0o755,
-            uid: 0,
-            gid: 0,
-            atime: self.now,
-            mtime: self.now,
-            ctime: self.now,
-            xattrs: Xattrs::new(),
-            content: Content::Directory(Default::default()),
-        };
+        let node = Node::plain(
+            FileType::Directory,
+            0o755,
+            Content::Directory(Default::default()),
+            self.now,
+        );
         self.tree.add(node, b"")
     }
 
-    fn link_target(&mut self, member: &Member) -> Result<NodeId> {
-        let link = member.link();
-        let found = components(&link)?.iter().try_fold(Tree::ROOT, |id, name| self.child(id, name));
+    fn link_target(&mut self, link: &[u8]) -> Result<NodeId> {
+        let found = match components(link)?.split_last() {
+            Some((name, parents)) => {
+                self.make_directories(parents).map(|parent| self.child(parent, name))?
+            }
+            None => None,
+        };
         found.filter(|&id| !self.is_directory(id)).with_context(|| {
-            format!("a hard link to {}, which is no earlier file of the archive", escape(&link))
+            format!("a hard link to {}, which is no earlier file of the archive", escape(link))
         })
-    }
-
-    fn read_node(&mut self, member: &Member, path: &[u8]) -> Result<Node> {
-        let header = &member.header;
-        let (kind, content) = self.read_content(member, path)?;
-        let id = |keyword, field| -> Result<u32> {
-            let id = u32::try_from(member.number(keyword, field)?).ok();
-            id.filter(|&id| id != u32::MAX).with_context(|| format!("its {keyword} is too large"))
-        };
-        let mtime = match member.time("mtime")? {
-            Some(time) => time,
-            // GNU stores times before 1970 in two's complement.
-            None => Timestamp::new(header.mtime()? as i64, 0),
-        };
-        let mut node = Node {
-            mode: (kind.as_raw_mode() | (header.mode()? & 0o7777)) as u16,
-            uid: id("uid", Header::uid)?,
-            gid: id("gid", Header::gid)?,
-            atime: member.time("atime")?.unwrap_or(mtime),
-            mtime,
-            ctime: member.time("ctime")?.unwrap_or(mtime),
-            xattrs: xattrs(member),
-            content,
-        };
-        for (keyword, name) in
-            [("SCHILY.acl.access", acl::ACCESS), ("SCHILY.acl.default", acl::DEFAULT)]
-        {
-            if let Some(text) = member.record(keyword) {
-                acl::apply(&mut node, name, text)?;
-            }
-        }
-        Ok(node)
-    }
-
-    fn read_content(&mut self, member: &Member, path: &[u8]) -> Result<(FileType, Content)> {
-        let header = &member.header;
-        let directory = (FileType::Directory, Content::Directory(Default::default()));
-        let device = || -> Result<Content> {
-            let numbers = header.device_major()?.zip(header.device_minor()?);
-            let device = numbers.and_then(|(major, minor)| encode_device(major, minor));
-            Ok(Content::Special { device: device.context("its device number is too large")? })
-        };
-        Ok(match header.entry_type().as_byte() {
-            b'2' => {
-                let target = member.link();
-                if !(1..=MAX_SYMLINK).contains(&target.len()) || target.contains(&0) {
-                    bail!(
-                        "a symbolic link's target is 1 to {MAX_SYMLINK} bytes, none of them zero"
-                    );
-                }
-                (FileType::Symlink, Content::Symlink(target))
-            }
-            b'3' => (FileType::CharacterDevice, device()?),
-            b'4' => (FileType::BlockDevice, device()?),
-            b'5' => directory,
-            b'6' => (FileType::Fifo, Content::Special { device: 0 }),
-            kind @ (b'0' | b'7' | b'S' | b'D') => {
-                let (size, runs) = member.keep_contents(&mut self.stream)?;
-                // Incremental dumps list a directory's names; the oldest archives only add a slash.
-                if kind == b'D' || path.ends_with(b"/") {
-                    return Ok(directory);
-                }
-                let origin = Origin::Archive(self.stream.store());
-                (FileType::RegularFile, Content::File(FileData { size, runs, origin }))
-            }
-            other => bail!(
-                "members of type '{}' are not supported; extract the archive and pack it with -d",
-                escape(&[other])
-            ),
-        })
-    }
-}
-
-fn xattrs(member: &Member) -> Xattrs {
-    let mut xattrs = Xattrs::new();
-    for (keyword, value) in &member.records {
-        if let Some(name) = keyword.strip_prefix(b"SCHILY.xattr.") {
-            xattrs.insert(unquote(name), value.clone());
-        } else if keyword == b"RHT.security.selinux" {
-            xattrs.insert(b"security.selinux".to_vec(), value.clone());
-        }
-    }
-    xattrs
-}
-
-/// A keyword cannot hold `=`, so GNU tar quotes it and the quoting character.
-fn unquote(mut quoted: &[u8]) -> Vec<u8> {
-    let mut name = Vec::new();
-    loop {
-        let (byte, rest) = match quoted {
-            [b'%', b'3', b'D', rest @ ..] => (b'=', rest),
-            [b'%', b'2', b'5', rest @ ..] => (b'%', rest),
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return name,
-        };
-        name.push(byte);
-        quoted = rest;
     }
 }

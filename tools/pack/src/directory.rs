@@ -4,7 +4,7 @@
 
 use crate::data::{blame_change, open_to_read, unreadable, FileData, Origin, Run};
 use crate::stamp::{changed, Stamp};
-use crate::{read_xattrs, Content, Node, NodeId, Tree};
+use crate::{read_xattrs, Content, Filter, Node, NodeId, Tree};
 use anyhow::Result;
 use rustix::fs::{major, minor, seek, SeekFrom};
 use rustix::io::Errno;
@@ -39,9 +39,15 @@ impl Tree {
     ///
     /// Symbolic links are not followed. Fails if any file could not be read, or changed meanwhile.
     pub fn scan(top: &Path, image: &Path) -> Result<Self> {
+        Self::scan_filtered(top, image, &Filter::default())
+    }
+
+    /// As [`Tree::scan`]. What `filter` leaves out is not read, so it need not be readable.
+    pub fn scan_filtered(top: &Path, image: &Path, filter: &Filter) -> Result<Self> {
         let image = image.metadata().ok().filter(Metadata::is_file).as_ref().map(identity);
         let mut scanner = Scanner { tree: Self::default(), hard_links: HashMap::new() };
         let status = top.symlink_metadata().map_err(|error| unreadable(top, error))?;
+        let filesystem = status.dev();
         let mut pending = vec![(scanner.add(top, &status)?, top.to_owned(), Stamp::of(&status))];
         while let Some((parent, directory, stamp)) = pending.pop() {
             if scanner.tree.children(parent).is_none() {
@@ -52,6 +58,9 @@ impl Tree {
             for entry in fs::read_dir(&directory).map_err(failed)? {
                 let entry = entry.map_err(failed)?;
                 let path = entry.path();
+                if filter.excludes(path.strip_prefix(top)?.as_os_str().as_bytes()) {
+                    continue;
+                }
                 let status = entry.metadata().map_err(|error| match error.kind() {
                     io::ErrorKind::NotFound => unreadable(&path, changed()),
                     _ => unreadable(&path, error),
@@ -63,7 +72,7 @@ impl Tree {
                 }
                 let id = scanner.add(&path, &status)?;
                 children.push((entry.file_name().into_vec(), id));
-                if status.is_dir() {
+                if status.is_dir() && !(filter.one_file_system && status.dev() != filesystem) {
                     pending.push((id, path, Stamp::of(&status)));
                 }
             }

@@ -9,8 +9,12 @@ mod acl;
 mod archive;
 mod data;
 mod date;
+mod decompress;
 mod directory;
+mod filter;
 mod member;
+mod member_node;
+mod pipe;
 mod stamp;
 mod stream;
 mod xattrs;
@@ -18,8 +22,10 @@ mod xattrs;
 pub use data::FileData;
 pub use date::source_date;
 pub use directory::same_file;
+pub use filter::{Filter, Pattern};
 pub use xattrs::{read_xattrs, write_xattr};
 
+use rustix::fs::FileType;
 use simplefs_engine::engine::{self, Change, Inode, NewInode, Platform, Timestamp, Volume, Xattr};
 use simplefs_host::{escape, Xattrs};
 use std::collections::BTreeMap;
@@ -63,6 +69,12 @@ pub struct Node {
 }
 
 impl Node {
+    /// One that belongs to root, for a source that says nothing of its attributes.
+    fn plain(kind: FileType, permissions: u16, content: Content, now: Timestamp) -> Self {
+        let (mode, xattrs) = (kind.as_raw_mode() as u16 | permissions, Xattrs::new());
+        Self { mode, uid: 0, gid: 0, atime: now, mtime: now, ctime: now, xattrs, content }
+    }
+
     /// Creates the inode, empty if it is a file or directory, in `directory` and perhaps unnamed.
     pub fn create<P: Platform>(
         &self,

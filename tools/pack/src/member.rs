@@ -6,7 +6,7 @@
 //! every newline, which ACLs and binary attributes hold, and knows nothing of pax sparse files.
 
 use crate::data::Run;
-use crate::stream::Stream;
+use crate::stream::{truncated, Stream};
 use anyhow::{bail, Context, Result};
 use simplefs_engine::engine::{Timestamp, MAX_FILE_SIZE};
 use simplefs_host::{escape, is_zero};
@@ -32,33 +32,54 @@ pub(crate) fn number<T: FromStr>(text: &[u8]) -> Result<T> {
 }
 
 impl Member {
-    /// Returns `None` at the end-of-archive marker. `global` gathers records that apply to all.
-    pub fn read(stream: &mut Stream, global: &mut Records) -> Result<Option<Self>> {
-        let mut own = Records::new();
+    /// Returns `None` at the end of the archive. `global` gathers records that apply to all.
+    pub fn read(
+        stream: &mut Stream,
+        global: &mut Records,
+        warn: &mut impl FnMut(&str),
+    ) -> Result<Option<Self>> {
+        let (mut names, mut own) = (Records::new(), Records::new());
         loop {
             let mut header = Header::new_old();
-            stream.read(header.as_mut_bytes())?;
+            header.as_mut_bytes().fill(0);
+            let length = stream.read_up_to(header.as_mut_bytes())?;
             if is_zero(header.as_bytes()) {
+                stream.read_up_to(header.as_mut_bytes())?;
+                if length == 0 {
+                    warn("it has no end marker, so members may be missing from its end");
+                } else if !is_zero(header.as_bytes()) {
+                    warn("left out what follows a lone block of zeros");
+                }
                 return Ok(None);
             }
-            let mut summed = header.clone();
-            summed.set_cksum();
-            if header.cksum().ok() != summed.cksum().ok() {
+            if length < RECORD as usize {
+                return Err(truncated());
+            }
+            if !has_right_checksum(&header) {
                 bail!("this is not a tar archive, or it is damaged: a header's checksum is wrong");
             }
             fill_blank_numbers(&mut header);
             let mut name = |keyword: &[u8], mut text: Vec<u8>| {
                 text.truncate(text.iter().position(|&byte| byte == 0).unwrap_or(text.len()));
-                own.push((keyword.to_vec(), text));
+                names.push((keyword.to_vec(), text));
             };
             match header.entry_type() {
                 EntryType::GNULongName => name(b"path", read_extension(stream, &header)?),
                 EntryType::GNULongLink => name(b"linkpath", read_extension(stream, &header)?),
-                EntryType::XHeader => parse_records(&read_extension(stream, &header)?, &mut own)?,
+                // Solaris has the capital. As in GNU tar, only the last of several counts.
+                kind if matches!(kind.as_byte(), b'x' | b'X') => {
+                    own.clear();
+                    parse_records(&read_extension(stream, &header)?, &mut own)?
+                }
                 EntryType::XGlobalHeader => {
                     parse_records(&read_extension(stream, &header)?, global)?
                 }
-                _ => return Ok(Some(Self { header, records: [global.clone(), own].concat() })),
+                _ => {
+                    return Ok(Some(Self {
+                        header,
+                        records: [names, global.clone(), own].concat(),
+                    }))
+                }
             }
         }
     }
@@ -136,6 +157,15 @@ impl Member {
         let values = self.records.iter().filter(|(key, _)| keywords.contains(&&key[..]));
         values.flat_map(|(_, value)| value.split(|&byte| byte == b',')).map(number).collect()
     }
+}
+
+/// Old Sun and HP archivers summed signed bytes.
+fn has_right_checksum(header: &Header) -> bool {
+    let mut blanked = header.clone();
+    blanked.as_old_mut().cksum.fill(b' ');
+    let sum = |value: fn(u8) -> i64| blanked.as_bytes().iter().copied().map(value).sum();
+    let sums: [i64; 2] = [sum(i64::from), sum(|byte| (byte as i8).into())];
+    header.cksum().is_ok_and(|stored| sums.contains(&stored.into()))
 }
 
 /// Some archivers leave a field empty for zero.

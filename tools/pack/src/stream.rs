@@ -3,6 +3,7 @@
 //! The bytes of an archive, from a file or a pipe, compressed or not.
 
 use crate::data::Store;
+use crate::decompress::Compression;
 use crate::stamp::Stamp;
 use anyhow::{anyhow, bail, Context, Result};
 use simplefs_host::escape_path;
@@ -12,12 +13,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 const BUFFER: usize = 256 << 10;
-const GZIP: &[u8] = b"\x1f\x8b";
-const ZSTD: &[u8] = b"\x28\xb5\x2f\xfd";
-/// `pzstd` starts with a skippable frame.
-const ZSTD_SKIPPABLE: &[u8] = b"\x50\x2a\x4d\x18";
-const OTHER_COMPRESSORS: [(&str, &[u8]); 3] =
-    [("xz", b"\xfd7zXZ\0"), ("bzip2", b"BZh"), ("lz4", b"\x04\x22\x4d\x18")];
 
 /// An archive that is read once, and that keeps members' contents for later.
 pub(crate) struct Stream {
@@ -35,7 +30,7 @@ enum Input {
     Sequential { reader: Box<dyn Read>, spool: BufWriter<File>, buffer: Vec<u8> },
 }
 
-fn truncated() -> anyhow::Error {
+pub(crate) fn truncated() -> anyhow::Error {
     anyhow!("the archive is truncated; make or fetch it again")
 }
 
@@ -49,6 +44,12 @@ fn explain(error: io::Error) -> anyhow::Error {
 
 const SPOOL_FAILED: &str = "cannot write a temporary file; set TMPDIR to a place with more room";
 
+/// An unnamed file, in `scratch` if possible.
+pub(crate) fn temporary_file(scratch: &Path) -> Result<File> {
+    let file = tempfile::tempfile_in(scratch).or_else(|_| tempfile::tempfile());
+    file.context(SPOOL_FAILED).with_context(|| escape_path(scratch))
+}
+
 impl Stream {
     /// Starts reading `file`. If it needs a temporary file, that goes in `scratch`.
     pub fn new(mut file: File, name: &Path, scratch: &Path) -> Result<Self> {
@@ -57,16 +58,10 @@ impl Stream {
         if start.is_empty() {
             bail!("it is empty; give a tar archive");
         }
-        // A member's name can start like any of the magic numbers.
-        let magic = if start.get(257..262) == Some(b"ustar") { &[][..] } else { &start[..] };
-        if let Some((tool, _)) = OTHER_COMPRESSORS.iter().find(|(_, own)| magic.starts_with(own)) {
-            bail!("it is compressed with {tool}; pipe `{tool} -dc` into --tar -");
-        }
-        let gzip = magic.starts_with(GZIP);
-        let zstd = magic.starts_with(ZSTD) || magic.starts_with(ZSTD_SKIPPABLE);
+        let compression = Compression::of(&start);
 
         let status = file.metadata()?;
-        if status.is_file() && !gzip && !zstd {
+        if status.is_file() && compression.is_none() {
             let position = file.seek(io::SeekFrom::Current(-(start.len() as i64)))?;
             let store = Arc::new(Store {
                 file: file.try_clone()?,
@@ -78,18 +73,11 @@ impl Stream {
         }
 
         let raw = BufReader::with_capacity(BUFFER, Cursor::new(start).chain(file));
-        let reader: Box<dyn Read> = if gzip {
-            Box::new(BufReader::with_capacity(BUFFER, flate2::bufread::MultiGzDecoder::new(raw)))
-        } else if zstd {
-            let mut decoder = zstd::Decoder::with_buffer(raw)?;
-            // Accepts what `zstd --long` makes.
-            decoder.window_log_max(31)?;
-            Box::new(BufReader::with_capacity(BUFFER, decoder))
-        } else {
-            Box::new(raw)
+        let reader: Box<dyn Read> = match compression {
+            Some(how) => Box::new(BufReader::with_capacity(BUFFER, how.undo(Box::new(raw))?)),
+            None => Box::new(raw),
         };
-        let store = tempfile::tempfile_in(scratch).or_else(|_| tempfile::tempfile());
-        let store = store.context(SPOOL_FAILED).with_context(|| escape_path(scratch))?;
+        let store = temporary_file(scratch)?;
         let spool = BufWriter::with_capacity(BUFFER, store.try_clone()?);
         let input = Input::Sequential { reader, spool, buffer: vec![0; BUFFER] };
         let store = Arc::new(Store { file: store, name: name.into(), stamp: None });
@@ -102,14 +90,21 @@ impl Stream {
     }
 
     pub fn read(&mut self, bytes: &mut [u8]) -> Result<()> {
-        match &mut self.input {
-            Input::Seekable { reader, .. } => {
-                self.position += bytes.len() as u64;
-                reader.read_exact(bytes)
-            }
-            Input::Sequential { reader, .. } => reader.read_exact(bytes),
+        if self.read_up_to(bytes)? < bytes.len() {
+            return Err(truncated());
         }
-        .map_err(explain)
+        Ok(())
+    }
+
+    /// As [`Stream::read`], but the archive may end first. Returns how many bytes there were.
+    pub fn read_up_to(&mut self, mut bytes: &mut [u8]) -> Result<usize> {
+        let limit = bytes.len() as u64;
+        let length = match &mut self.input {
+            Input::Seekable { reader, .. } => io::copy(&mut reader.take(limit), &mut bytes)
+                .inspect(|length| self.position += length),
+            Input::Sequential { reader, .. } => io::copy(&mut reader.take(limit), &mut bytes),
+        };
+        Ok(length.map_err(explain)? as usize)
     }
 
     /// Passes over `length` bytes, and returns their offset in the store.

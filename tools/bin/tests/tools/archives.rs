@@ -9,7 +9,7 @@ use tar::{Builder, EntryType, Header};
 const PAX: &str = "tar -C tree --format=pax --xattrs --acls --numeric-owner --sparse";
 
 /// Writes `a.tar`. A member is its type, its name, and its contents or link target.
-fn make_archive(sandbox: &Sandbox, members: &[(EntryType, &str, &str)]) {
+pub fn make_archive(sandbox: &Sandbox, members: &[(EntryType, &str, &str)]) {
     let mut archive = Builder::new(Vec::new());
     for &(kind, name, text) in members {
         let mut header = Header::new_ustar();
@@ -143,8 +143,8 @@ fn a_truncated_or_foreign_archive_is_named() {
     sandbox.write("file", noise(10240, 5));
     sandbox.run("tar -cf a.tar file && gzip -k a.tar && mkfs.simplefs i 1M");
     let refused = |script: &str, reason| sandbox.refused_harmlessly(script, reason, "i");
-    // Within the header, after it, within the contents, and just before the end marker.
-    for length in [300, 512, 5000, 10752] {
+    // Within the header, after it, and within the contents.
+    for length in [300, 512, 5000, 10751] {
         sandbox.run(&format!("head -c {length} a.tar >cut.tar"));
         assert!(refused("mkfs.simplefs -f --tar cut.tar i", "truncated").contains("cut.tar"));
         refused("cat cut.tar | mkfs.simplefs -f --tar - i", "truncated");
@@ -158,4 +158,99 @@ fn a_truncated_or_foreign_archive_is_named() {
     refused("mkfs.simplefs -f --tar bin i", "pack it with -d");
     refused("mkfs.simplefs -f --tar missing i", "missing: no such file");
     sandbox.refused_harmlessly("mkfs.simplefs -f --tar a.tar a.tar 1M", "also the target", "a.tar");
+}
+
+#[test]
+fn a_missing_end_marker_is_a_warning() {
+    let sandbox = Sandbox::new();
+    sandbox.run("echo text >file && tar -cf a.tar file && head -c 1024 a.tar >cut.tar");
+    for source in ["cat cut.tar", "gzip <cut.tar"] {
+        let said = sandbox.run(&format!("{source} | mkfs.simplefs -qf --tar - i 2>&1"));
+        assert!(said.contains("warning: standard input: it has no end marker"), "{said}");
+        assert_eq!(sandbox.run("simplefs cat i file"), "text\n");
+    }
+    assert_eq!(sandbox.run("mkfs.simplefs -qf --tar a.tar i 2>&1"), "");
+    let said = sandbox.run("(head -c 1536 a.tar; cat a.tar) | mkfs.simplefs -qf --tar - i 2>&1");
+    assert!(said.contains("lone block of zeros"), "{said}");
+}
+
+#[test]
+fn bsdtar_keeps_everything_in_either_form_of_attribute() {
+    let sandbox = Sandbox::new();
+    make_varied(&sandbox);
+    sandbox.run("setfattr -n 'user.two words' -v c tree/a/1");
+    for form in ["ALL", "LIBARCHIVE"] {
+        sandbox.run(&format!(
+            "rm -f i && touch -h -d @-86400 tree/dangling
+            LC_ALL=C bsdtar --format pax --options xattrheader={form} -cf a.tar -C tree .
+            mkfs.simplefs --tar a.tar i"
+        ));
+        assert_holds_varied(&sandbox, "i");
+    }
+}
+
+#[test]
+fn compressed_archives_may_be_padded_with_zeros_and_nothing_else() {
+    let sandbox = Sandbox::new();
+    sandbox.run("echo text >file");
+    for compression in ["--gzip", "--zstd", "--xz"] {
+        sandbox
+            .run(&format!("bsdtar {compression} -cf - file | cat >a && head -c 512 /dev/zero >>a"));
+        assert_eq!(
+            sandbox.run("mkfs.simplefs -qf --tar a i 2>&1 && simplefs cat i file"),
+            "text\n"
+        );
+        let garbage = "(cat a; echo this is not compressed) | mkfs.simplefs -f --tar - i";
+        sandbox.refused_harmlessly(garbage, "damaged", "i");
+    }
+}
+
+#[test]
+fn the_oddities_that_gnu_tar_accepts_give_its_tree() {
+    use EntryType::{Directory, Link, Regular, Symlink, XHeader};
+    let sandbox = Sandbox::new();
+    make_archive(
+        &sandbox,
+        &[
+            (EntryType::new(b'X'), "x", "16 path=solaris\n"),
+            (Regular, "short", "1"),
+            (XHeader, "x", "16 path=ignored\n"),
+            (XHeader, "x", "18 uid=4294967295\n"),
+            (Regular, "nobody", "2"),
+            (Directory, "real", ""),
+            (Symlink, "link", "real"),
+            (Regular, "link/file", "3"),
+            (Link, "hard", "link/file"),
+        ],
+    );
+    let mut signed = Header::new_ustar();
+    signed.set_path("é").unwrap();
+    signed.set_cksum();
+    let sum = format!("{:06o}\0 ", signed.cksum().unwrap() - 2 * 256);
+    signed.as_old_mut().cksum.copy_from_slice(sum.as_bytes());
+    sandbox.write("a.tar", [&signed.as_bytes()[..], &sandbox.read("a.tar")].concat());
+    assert!(sandbox.run("mkfs.simplefs -q --tar a.tar i 2>&1").contains("nobody: its uid is -1"));
+    assert_eq!(
+        sandbox.run("simplefs ls -R i"),
+        "hard\nlink\nnobody\nreal\nreal/file\nsolaris\né\n"
+    );
+    assert_eq!(sandbox.run("simplefs cat i solaris nobody hard"), "123");
+}
+
+#[test]
+fn the_advice_on_an_unknown_name_in_an_acl_works() {
+    let sandbox = Sandbox::new();
+    // As if the archive came from a machine that calls the user otherwise.
+    let pack = |archiver: &str| {
+        format!("{archiver} -cf - file | sed s/user:daemon:/user:webapp:/ | mkfs.simplefs -qf --tar - i")
+    };
+    sandbox.run("touch file && setfacl -m u:daemon:r file");
+    sandbox.refused(
+        &pack("tar --acls --numeric-owner"),
+        "--xattrs in place of --acls, or with bsdtar",
+    );
+    for archiver in ["tar --xattrs", "bsdtar"] {
+        sandbox.run(&format!("{} && simplefs extract -f i out", pack(archiver)));
+        assert_eq!(sandbox.run("getfacl -c out/file"), sandbox.run("getfacl -c file"));
+    }
 }

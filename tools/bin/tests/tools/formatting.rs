@@ -161,3 +161,18 @@ fn an_image_in_use_is_refused_even_with_force() {
     rustix::fs::fcntl_lock(&file, rustix::fs::FlockOperation::LockExclusive).unwrap();
     sandbox.refused("mkfs.simplefs -f i", "virtual machine");
 }
+
+#[test]
+fn a_count_of_blocks_is_not_taken_for_bytes() {
+    let sandbox = Sandbox::new();
+    sandbox.run("truncate -s 2G i");
+    // Of 4 KiB, of 1 KiB, of 1 KiB for half of the image, and of sectors.
+    for count in [524_288, 2_097_152, 1_048_576, 4_194_304] {
+        sandbox.refused(&format!("mkfs.simplefs -f i {count}"), "a count of blocks");
+        assert_eq!(sandbox.path("i").metadata().unwrap().len(), 2 << 30);
+    }
+    for (size, blocks) in [("2097152K", 524_288), ("2097152B", 512), ("1048576", 256)] {
+        sandbox.run(&format!("mkfs.simplefs -f i {size}"));
+        assert_eq!(sandbox.info("i", "blocks"), blocks);
+    }
+}

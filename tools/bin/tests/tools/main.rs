@@ -4,13 +4,16 @@
 
 mod archives;
 mod checking;
+mod editing;
 mod faithful;
 mod formatting;
 mod images;
+mod layers;
 mod log;
 mod manual;
 mod map;
 mod packing;
+mod partitions;
 mod release;
 mod sandbox;
 mod snapshots;

@@ -2,9 +2,9 @@
 
 //! Requests about an inode's attributes, plain and extended.
 
-use super::acl::{self, Acl};
 use super::files::{flags_of, forbid, refuse, Files, Result, Status, PROTECTED};
-use super::names::SET_GROUP_ID;
+use crate::acl::{self, Acl};
+use crate::inherit::SET_GROUP_ID;
 use crate::reader::ImageInode;
 use fuser::{Errno, INodeNo, Owner};
 use rustix::fs::{IFlags, XattrFlags};

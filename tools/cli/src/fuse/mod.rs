@@ -5,7 +5,6 @@
 //! One thread answers the kernel's requests in turn, which gives the engine the exclusion that it
 //! needs. The main thread commits on a timer and waits for the end.
 
-mod acl;
 mod attributes;
 mod convert;
 mod data;
@@ -21,7 +20,7 @@ use files::Files;
 use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
 use nix::sys::signal::{SigSet, Signal};
 use protocol::Server;
-use simplefs_host::{escape_path, explain, open_image, Access, Image};
+use simplefs_host::{escape_path, explain, open_image_at, Access, Image};
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
@@ -76,8 +75,8 @@ impl Fuse {
 
         let read_only = self.read_only || self.source.snapshot.is_some();
         let volume = Arc::new(match read_only {
-            true => open_to_read(&self.source.image)?,
-            false => open_image(&self.source.image, Access::Write)?,
+            true => open_to_read(&self.source.image, self.source.offset)?,
+            false => open_image_at(&self.source.image, Access::Write, self.source.offset.bytes)?,
         });
         let view = view_of(&volume, self.source.snapshot.as_deref()).context(image.clone())?;
         let is_shared = self.allow_other || rustix::process::geteuid().is_root();

@@ -2,17 +2,15 @@
 
 //! Requests about directories and names. The kernel has checked permissions, types and loops.
 
-use super::acl;
 use super::files::{flags_of, forbid, refuse, Files, Result, Status, PROTECTED};
 use crate::reader::ImageInode;
+use crate::{acl, inherit};
 use fuser::{Errno, INodeNo, Owner, RenameFlags};
 use rustix::fs::IFlags;
 use simplefs_engine::engine::{
-    Entry, Error, FileKind, InodeNumber, NewInode, Place, RenameMode, Xattr, FIRST_POSITION,
+    Entry, Error, FileKind, InodeNumber, NewInode, Place, RenameMode, FIRST_POSITION,
 };
 use simplefs_host::now;
-
-pub(super) const SET_GROUP_ID: u16 = 0o2000;
 
 /// A file to create, as its creator asked for it.
 pub(super) struct Wish<'a> {
@@ -64,40 +62,10 @@ impl Files {
     ) -> Result<Status> {
         let directory = self.get(parent)?;
         forbid(directory, IFlags::IMMUTABLE)?;
-        let above = directory.attributes();
-        let kind = FileKind::from_mode(wish.mode).ok_or(Error::Invalid)?;
-        let (mut mode, mut gid) = (wish.mode, wish.owner.gid);
-        if above.mode & SET_GROUP_ID != 0 {
-            gid = above.gid;
-            mode |= if kind == FileKind::Directory { SET_GROUP_ID } else { 0 };
-        }
-        let for_files = IFlags::NODUMP | IFlags::NOATIME | IFlags::SYNC;
-        let flags = match kind {
-            FileKind::Directory => above.flags & (for_files | IFlags::DIRSYNC).bits(),
-            FileKind::Regular => above.flags & for_files.bits(),
-            _ => 0,
-        };
-        let mut acls = Vec::new();
-        match self.acl(directory, acl::DEFAULT)?.filter(|_| kind != FileKind::Symlink) {
-            None => mode &= !wish.umask,
-            Some(default) => {
-                mode &= !0o777 | default.permissions();
-                if default.is_extended() {
-                    acls.push((acl::ACCESS, default.with_permissions(mode)));
-                }
-                if kind == FileKind::Directory {
-                    acls.push((acl::DEFAULT, default));
-                }
-            }
-        }
-        let xattrs =
-            &Vec::from_iter(acls.iter().map(|(name, acl)| Xattr { name, value: acl.bytes() }));
-        let Wish { owner: Owner { uid, .. }, device, target, .. } = *wish;
-        let new = NewInode { mode, uid, gid, device, flags, target, xattrs, now: now() };
-        let inode = match name {
-            Some(name) => self.volume.create(directory, name, &new)?,
-            None => self.volume.create_unnamed(directory, &new)?,
-        };
+        let Wish { mode, umask, owner: Owner { uid, gid }, device, target } = *wish;
+        let new = NewInode { mode, uid, gid, device, target, now: now(), ..NewInode::default() };
+        let default = self.acl(directory, acl::DEFAULT)?;
+        let inode = inherit::create(&self.volume, directory, name, new, umask, default)?;
         self.settle(directory)?;
         Ok(self.adopt(inode))
     }

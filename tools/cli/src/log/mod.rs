@@ -11,6 +11,7 @@ mod words;
 pub(crate) use commits::read_commits;
 pub(crate) use history::LEDGER;
 
+use crate::offset::Offset;
 use crate::output::Listing;
 use crate::reader::warn_if_mounted;
 use crate::runs::counted;
@@ -45,12 +46,15 @@ pub(crate) struct Log {
     /// Print a JSON array
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    offset: Offset,
 }
 
 impl Log {
     pub fn run(self) -> Result<()> {
         warn_if_mounted(&self.image);
-        let device = Arc::new(FileDevice::open(&self.image, Access::Read)?);
+        let device = Arc::new(FileDevice::open_at(&self.image, Access::Read, self.offset.bytes)?);
         self.list(device).with_context(|| escape_path(&self.image))
     }
 

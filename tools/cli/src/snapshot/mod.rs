@@ -6,6 +6,7 @@ mod diff;
 mod mounted;
 mod rollback;
 
+use crate::offset::Offset;
 use crate::output::{exact_time, local_time, Listing};
 use crate::reader::open_to_read;
 use anyhow::{anyhow, Context, Result};
@@ -14,7 +15,7 @@ use mounted::Mounted;
 use serde_json::json;
 use simplefs_engine::engine::{self, check_snapshot_name, Epoch, Error, Timestamp};
 use simplefs_host::{
-    escape, escape_path, explain, open_image, usage_by_kernel, Access, Image, Size,
+    escape, escape_path, explain, open_image_at, usage_by_kernel, Access, Image, Size,
 };
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
@@ -36,6 +37,9 @@ pub(crate) enum Snapshot {
         /// Print a JSON array
         #[arg(long)]
         json: bool,
+
+        #[command(flatten)]
+        offset: Offset,
     },
     Diff(diff::Diff),
     Rollback(rollback::Rollback),
@@ -49,6 +53,9 @@ pub(crate) struct Named {
 
     /// The snapshot's name
     name: OsString,
+
+    #[command(flatten)]
+    offset: Offset,
 }
 
 /// A snapshot as it is listed.
@@ -68,7 +75,7 @@ impl Snapshot {
                 })
             }
             Self::Delete(named) => named.change(Mounted::delete, Image::delete_snapshot),
-            Self::List { volume, json } => list(&volume, json),
+            Self::List { volume, json, offset } => list(&volume, offset, json),
             Self::Diff(command) => command.run(),
             Self::Rollback(command) => command.run(),
         }
@@ -84,15 +91,16 @@ impl Named {
         let name = self.name.as_bytes();
         check_snapshot_name(name)
             .map_err(|rule| anyhow!("'{}' cannot name a snapshot: {rule}", escape(name)))?;
-        let outcome = if let Some(mounted) = Mounted::open(&self.volume)? {
+        let outcome = if let Some(mounted) = Mounted::open(&self.volume, self.offset)? {
             on_mount(&mounted, name)
         } else {
-            let volume = open_image(&self.volume, Access::Write).map_err(|error| {
-                match usage_by_kernel(&self.volume) {
-                    Some(_) => anyhow!("{error:#}, or name a mount point of the volume"),
-                    None => error,
-                }
-            })?;
+            let volume =
+                open_image_at(&self.volume, Access::Write, self.offset.bytes).map_err(|error| {
+                    match usage_by_kernel(&self.volume) {
+                        Some(_) => anyhow!("{error:#}, or name a mount point of the volume"),
+                        None => error,
+                    }
+                })?;
             let changed = on_image(&volume, name).and(volume.stop_writing());
             changed.map_err(|error| refusal(error, name).unwrap_or_else(|| explain(&volume, error)))
         };
@@ -136,10 +144,10 @@ pub(crate) fn list_image(volume: &Image, sized: bool) -> Result<Vec<Listed>> {
     gather().map_err(|error| explain(volume, error))
 }
 
-fn list(path: &Path, json: bool) -> Result<()> {
-    let snapshots = match Mounted::open(path)? {
+fn list(path: &Path, offset: Offset, json: bool) -> Result<()> {
+    let snapshots = match Mounted::open(path, offset)? {
         Some(mounted) => mounted.list(),
-        None => list_image(&open_to_read(path)?, true),
+        None => list_image(&open_to_read(path, offset)?, true),
     };
     let snapshots = snapshots.with_context(|| escape_path(path))?;
     let widths = snapshots.iter().map(|snapshot| escape(&snapshot.name).chars().count());

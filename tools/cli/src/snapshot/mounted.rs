@@ -3,6 +3,7 @@
 //! Talks to the module about a mounted volume.
 
 use super::{refusal, Listed};
+use crate::offset::Offset;
 use anyhow::{anyhow, bail, Context, Result};
 use rustix::fs::fstatfs;
 use rustix::io::Errno;
@@ -26,9 +27,12 @@ pub(super) struct Mounted(File);
 
 impl Mounted {
     /// Returns `None` if `path` is no directory, and so may be an image.
-    pub fn open(path: &Path) -> Result<Option<Self>> {
+    pub fn open(path: &Path, offset: Offset) -> Result<Option<Self>> {
         if !path.is_dir() {
             return Ok(None);
+        }
+        if offset.bytes > 0 {
+            bail!("{}: --offset is for an image or a device; leave it out", escape_path(path));
         }
         let directory = File::open(path).with_context(|| escape_path(path))?;
         if fstatfs(&directory)?.f_type as u32 != MAGIC {

@@ -3,6 +3,7 @@
 //! `simplefs snapshot rollback`. This decides whether it may happen; fsck's passes do the work.
 
 use super::unknown;
+use crate::offset::Offset;
 use anyhow::{bail, Context, Result};
 use clap::Args;
 use simplefs_engine::engine::{read_superblock, BlockNumber, Epoch, Volume};
@@ -25,6 +26,9 @@ pub(crate) struct Rollback {
     /// Delete the snapshots that are newer than NAME
     #[arg(long)]
     delete_newer: bool,
+
+    #[command(flatten)]
+    offset: Offset,
 }
 
 impl Rollback {
@@ -35,7 +39,7 @@ impl Rollback {
                 "{name}: a mounted volume cannot be rolled back; unmount it, and name its device"
             );
         }
-        let device = Arc::new(FileDevice::open(&self.volume, Access::Write)?);
+        let device = Arc::new(FileDevice::open_at(&self.volume, Access::Write, self.offset.bytes)?);
         self.check(Host::new(device.clone())).context(name.clone())?;
         simplefs_fsck::rollback(device, self.name.as_bytes()).context(name)
     }

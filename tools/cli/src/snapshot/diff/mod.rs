@@ -6,6 +6,7 @@
 //! file that have the same size and the same blocks hold the same bytes.
 
 use super::mounted::Mounted;
+use crate::offset::Offset;
 use crate::output::Listing;
 use crate::reader::{file_type, join, open_to_read, view_of};
 use anyhow::{Context, Result};
@@ -39,6 +40,9 @@ pub(crate) struct Diff {
     /// Print a JSON array
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    offset: Offset,
 }
 
 impl Diff {
@@ -46,14 +50,14 @@ impl Diff {
         let (from, to) = (Some(&*self.from), self.to.as_deref());
         let name = || escape_path(&self.volume);
         let mut listing = Listing::new(self.json);
-        if let Some(mounted) = Mounted::open(&self.volume)? {
+        if let Some(mounted) = Mounted::open(&self.volume, self.offset)? {
             let version = |snapshot: Option<&std::ffi::OsStr>| {
                 let root = mounted.mount_privately(snapshot.map(OsStrExt::as_bytes));
                 root.map(MountedVersion).with_context(name)
             };
             compare([version(from)?, version(to)?], &mut listing)?;
         } else {
-            let volume = open_to_read(&self.volume)?;
+            let volume = open_to_read(&self.volume, self.offset)?;
             let version = |snapshot| {
                 view_of(&volume, snapshot)
                     .map(|view| ImageVersion::new(&volume, view))

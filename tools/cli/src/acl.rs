@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! POSIX ACLs. The kernel enforces them, but leaves it to a FUSE server to keep them in step with
-//! modes and to pass them on to new files.
+//! POSIX ACLs. Whoever changes an image without the module must keep them in step with modes, and
+//! pass them on to new files.
 
-pub(super) const ACCESS: &[u8] = b"system.posix_acl_access";
-pub(super) const DEFAULT: &[u8] = b"system.posix_acl_default";
+pub(crate) const ACCESS: &[u8] = b"system.posix_acl_access";
+pub(crate) const DEFAULT: &[u8] = b"system.posix_acl_default";
 
 const VERSION: [u8; 4] = 2u32.to_le_bytes();
 /// A 16-bit tag, 16 bits of permissions, and a 32-bit ID.
@@ -15,7 +15,7 @@ const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
 /// An ACL in the form of its attribute.
-pub(super) struct Acl {
+pub(crate) struct Acl {
     bytes: Vec<u8>,
     /// Where the permissions are that the mode mirrors: the owner's, the group's and others'.
     mirrored: [usize; 3],
