@@ -42,7 +42,9 @@ impl<P: Platform> Volume<P> {
                         old_size % BLOCK_BYTES != 0 && old_size < blocks.start.offset();
                     let checksum = checksum.filter(|_| !body.pending.has_direct && !skips_tail);
 
-                    let step = transaction.complete_step(body, next..blocks.end)?;
+                    let step = transaction.with_spare(body, |transaction, body| {
+                        transaction.map_written(body, next..blocks.end)
+                    })?;
                     body.record.size = old_size.max(bytes.end.min(step.end.offset()));
                     if step.mapped.is_some() {
                         inode.version.add(1);
@@ -65,17 +67,6 @@ impl<P: Platform> Volume<P> {
 }
 
 impl<P: Platform> Update<'_, P> {
-    /// Completes the start of `range`, paying with the file's spare if the volume is full.
-    fn complete_step(&mut self, body: &mut Body<P>, range: Range<FileBlock>) -> Result<Step> {
-        let spare = core::mem::take(&mut body.pending.spare);
-        self.space += spare;
-        let step = self.map_written(body, range);
-        body.pending.spare = spare.min(self.space);
-        self.space -= body.pending.spare;
-        body.pending.settle(self.volume);
-        step
-    }
-
     fn map_written(&mut self, body: &mut Body<P>, range: Range<FileBlock>) -> Result<Step> {
         let (volume, start) = (self.volume, range.start);
         let (_, blocks) = body.pending.first_run(range);
@@ -113,7 +104,7 @@ impl<P: Platform> Update<'_, P> {
             }
         };
         if let Some(span) = write {
-            body.pending.remove(volume, &Span { end: mapped.end().0, ..span })?;
+            body.pending.remove(&Span { end: mapped.end().0, ..span })?;
         }
         Ok(Step { end: mapped.end(), mapped: Some(mapped.region) })
     }

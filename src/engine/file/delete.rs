@@ -8,6 +8,9 @@ use crate::engine::inode::{Body, Inode};
 use crate::engine::transaction::{Cost, Priority, View};
 use crate::engine::volume::{Update, Volume};
 
+/// An item and the orphan record go, and a record of the ledger may be split or added.
+const DELETION: Cost = Cost::new(Priority::Removing, 1, 2, 1);
+
 impl<P: Platform> Volume<P> {
     /// Frees an inode that has no names, with all that it holds.
     ///
@@ -33,17 +36,16 @@ impl<P: Platform> Volume<P> {
             body.tree.growth = 0;
             Ok(true)
         };
-        loop {
-            let is_done = self.update(Cost::new(Priority::Removing, 1, 2, 1), |transaction| {
+        let estimate = || self.estimate_step(&DELETION, inode, None);
+        let whole = |record: &InodeRecord| (record.links == 0).then_some(FileBlock(0));
+        self.free_in_steps(inode, whole, || {
+            self.update_estimated(DELETION, &estimate, |transaction| {
                 let is_done = transaction.change(inode, step)?;
                 if is_done {
                     self.allocator.free_inode(transaction, inode.number)?;
                 }
-                Ok(is_done)
-            })?;
-            if is_done {
-                return Ok(());
-            }
-        }
+                Ok(!is_done)
+            })
+        })
     }
 }

@@ -16,6 +16,8 @@ mod complete;
 mod delete;
 mod extents;
 mod resize;
+mod sharing;
+mod truncate;
 mod write;
 
 pub use write::{Placement, PlacementKind, Writer};
@@ -47,7 +49,7 @@ pub struct Mapping {
     pub blocks: u64,
     /// Where their contents are, not counting writes that have not completed.
     pub target: Target,
-    /// A snapshot or a clone has the same blocks.
+    /// A snapshot or a clone reads the same blocks, so a write goes to new ones.
     pub shared: bool,
     /// A write has reserved them and not completed.
     pub pending: bool,
@@ -84,8 +86,31 @@ impl<P: Platform> Volume<P> {
         Ok(self.map_locked(inode.view, &inode.body.read(), range)?.0)
     }
 
-    /// The same, with the extent that the mapping is part of.
+    /// The same, without finding out what is shared: [`Mapping::shared`] is false.
+    pub fn map_for_reading(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<Mapping> {
+        if range.is_empty() {
+            return Err(Error::Invalid);
+        }
+        Ok(self.find_target(inode.view, &inode.body.read(), range)?.0)
+    }
+
+    /// Like [`Volume::map`], with the extent that the mapping is part of.
+    #[inline]
     fn map_locked(
+        &self,
+        view: View,
+        body: &Body<P>,
+        range: Range<FileBlock>,
+    ) -> Result<(Mapping, Option<Extent>)> {
+        let (mut mapping, extent) = self.find_target(view, body, range)?;
+        if let Some(extent) = extent {
+            (mapping.shared, mapping.blocks) =
+                self.sharing(view, body, &extent.within(mapping.range()))?;
+        }
+        Ok((mapping, extent))
+    }
+
+    fn find_target(
         &self,
         view: View,
         body: &Body<P>,
@@ -102,11 +127,10 @@ impl<P: Platform> Volume<P> {
             Some(extent) => extent,
         };
         let part = extent.within(hole.range());
-        let (shared, blocks) = self.ledger.sharing(self.reader(View::Live), &part)?;
         let first = part.region.start;
         let target =
             if extent.unwritten { Target::Unwritten(first) } else { Target::Written(first) };
-        Ok((Mapping { start, blocks, target, shared, pending }, Some(extent)))
+        Ok((Mapping { blocks: part.region.blocks, target, ..hole }, Some(extent)))
     }
 
     /// Checks that `inode` is a regular file that can be changed.

@@ -1,18 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Truncating, preallocating, punching and zeroing, a transaction for each extent.
+//! Growing, preallocating, punching and zeroing, a transaction for each extent.
 
 use super::{check_range, Target};
 use crate::engine::base::{Error, FileBlock, Lock, Platform, Result, BLOCK_BYTES};
 use crate::engine::format::{Extent, InodeRecord, FILE_END, GROUP_BITS, MAX_FILE_SIZE};
-use crate::engine::inode::{Body, Change, Inode};
+use crate::engine::inode::{Body, Change, Inode, RECORD_CHANGE};
 use crate::engine::space::most_that_fits;
 use crate::engine::transaction::{Cost, Priority, View};
 use crate::engine::volume::{Update, Volume};
 use core::ops::Range;
 
-/// The inode may become an orphan, and a record of the ledger may be split or added.
-const TRUNCATION: Cost = Cost::new(Priority::Removing, 2, 1, 1);
 /// An extent may be split, and a record of the ledger too.
 const PUNCH: Cost = Cost::new(Priority::Rearranging, 2, 1, 1);
 
@@ -29,17 +27,8 @@ impl<P: Platform> Update<'_, P> {
         })
     }
 
-    /// Frees some of what lies after the file's end, and returns whether more remains.
-    fn truncate_step(&mut self, body: &mut Body<P>) -> Result<bool> {
-        let after_end = FileBlock::at_or_after(body.record.size)..FILE_END;
-        let has_more = self.unmap_step(body, after_end.clone())?.is_some()
-            && body.first_extent(self.reader(), after_end)?.is_some();
-        body.record.set(InodeRecord::TRUNCATING, has_more);
-        Ok(has_more)
-    }
-
     /// Gives the file `size`, together with `change`.
-    fn resize(&mut self, body: &mut Body<P>, size: u64, change: &Change) -> Result {
+    pub(super) fn resize(&mut self, body: &mut Body<P>, size: u64, change: &Change) -> Result {
         if size > body.record.size && body.record.size % BLOCK_BYTES != 0 {
             // The caller has zeroed the rest of the old last block.
             self.depend_on_data(None)?;
@@ -50,7 +39,7 @@ impl<P: Platform> Update<'_, P> {
 }
 
 impl<P: Platform> Volume<P> {
-    fn prepare_size(&self, inode: &Inode<P>, size: u64) -> Result {
+    pub(super) fn prepare_size(&self, inode: &Inode<P>, size: u64) -> Result {
         if size > MAX_FILE_SIZE {
             Err(Error::FileTooBig)
         } else {
@@ -58,42 +47,20 @@ impl<P: Platform> Volume<P> {
         }
     }
 
-    /// Sets a file's size together with `change`, and frees all that lies after it.
-    ///
-    /// The first transaction makes the truncation happen. An orphan record covers the rest.
-    pub fn set_size(&self, inode: &Inode<P>, size: u64, change: &Change) -> Result {
-        self.prepare_size(inode, size)?;
-        let has_more = self.update(TRUNCATION, |transaction| {
-            transaction.remap(inode, |transaction, body| {
-                body.pending.cancel(self, FileBlock::at_or_after(size)..FILE_END, false)?;
-                transaction.resize(body, size, change)?;
-                transaction.truncate_step(body)
-            })
-        })?;
-        match has_more.then(|| self.finish_truncate(inode)) {
-            // The size has changed. The next change to the file, or the next mount, goes on.
-            Some(Err(Error::NoSpace)) | None => Ok(()),
-            Some(result) => result,
-        }
-    }
-
-    /// Frees what an interrupted [`Volume::set_size`] left after the file's end.
-    pub fn finish_truncate(&self, inode: &Inode<P>) -> Result {
-        let step = |transaction: &mut Update<'_, P>, body: &mut Body<P>| {
-            Ok(body.record.has(InodeRecord::TRUNCATING) && transaction.truncate_step(body)?)
-        };
-        while self.update(TRUNCATION, |transaction| transaction.remap(inode, step))? {}
-        Ok(())
-    }
-
     /// Raises a file's size to at least `size` together with `change`. Frees nothing.
     pub fn grow(&self, inode: &Inode<P>, size: u64, change: &Change) -> Result {
         self.prepare_size(inode, size)?;
-        self.update(Cost::new(Priority::Rearranging, 0, 0, 1), |transaction| {
-            transaction.change(inode, |transaction, body| {
-                transaction.resize(body, size.max(body.record.size), change)
-            })
-        })
+        self.update_estimated(
+            RECORD_CHANGE,
+            &|| self.estimate_record_change(inode),
+            |transaction| {
+                transaction.change(inode, |transaction, body| {
+                    transaction.with_spare(body, |transaction, body| {
+                        transaction.resize(body, size.max(body.record.size), change)
+                    })
+                })
+            },
+        )
     }
 
     /// Calls `step` on what is left of `range` until the block that it returns is the end.

@@ -7,7 +7,7 @@ use crate::engine::base::{BlockNumber, FileBlock, Lock, Platform, Result};
 use crate::engine::format::{FileKind, InodeRecord, Region, FILE_END};
 use crate::engine::inode::{Body, Inode, Stage};
 use crate::engine::space::most_that_fits;
-use crate::engine::transaction::{Priority, View};
+use crate::engine::transaction::{Reach, View};
 use crate::engine::volume::Volume;
 use core::ops::Range;
 
@@ -61,7 +61,7 @@ impl<P: Platform> Volume<P> {
         self.reclaiming(|| {
             let mut body = inode.body.write();
             let (mapping, _) = self.map_locked(View::Live, &body, range.clone())?;
-            self.reserve_mapped(&mut body, mapping, Priority::Ordinary)
+            self.reserve_mapped(&mut body, mapping, Reach::Ordinary)
         })
     }
 
@@ -70,12 +70,12 @@ impl<P: Platform> Volume<P> {
         &self,
         body: &mut Body<P>,
         mut mapping: Mapping,
-        priority: Priority,
+        reach: Reach,
     ) -> Result<Mapping> {
-        let (stage, priority) = match mapping.target {
-            _ if mapping.needs_blocks() => (Stage::Reserved, priority),
+        let (stage, reach) = match mapping.target {
+            _ if mapping.needs_blocks() => (Stage::Reserved, reach),
             // Preallocation promises that writing works on a full volume.
-            Target::Unwritten(_) => (Stage::Converting, Priority::Rearranging),
+            Target::Unwritten(_) => (Stage::Converting, Reach::Preallocated),
             _ => return Ok(mapping),
         };
         match body.pending.at(mapping.range()).map(|span| span.value) {
@@ -89,7 +89,7 @@ impl<P: Platform> Volume<P> {
         }
         most_that_fits(mapping.blocks, |blocks| {
             let part = Mapping { blocks, ..mapping };
-            body.pending.add(self, part.range(), stage, part.shared, priority).map(|()| part)
+            body.pending.add(self, part.range(), stage, part.shared, reach).map(|()| part)
         })
     }
 
@@ -164,11 +164,11 @@ impl<P: Platform> Volume<P> {
     ) -> Result<Option<Plan>> {
         let (mut mapping, extent) = self.map_locked(View::Live, body, range)?;
         mapping = match writer {
-            Writer::Direct => self.reserve_mapped(body, mapping, Priority::Ordinary)?,
+            Writer::Direct => self.reserve_mapped(body, mapping, Reach::Ordinary)?,
             Writer::Cache if mapping.target == Target::Hole && !mapping.pending => return Ok(None),
             // A folio can be dirty as a whole, though only part of it was written to.
             Writer::Cache if mapping.shared => {
-                self.reserve_mapped(body, mapping, Priority::Prepaid)?
+                self.reserve_mapped(body, mapping, Reach::Everything)?
             }
             Writer::Cache => mapping,
         };

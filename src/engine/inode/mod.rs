@@ -5,6 +5,7 @@
 mod blob;
 mod hints;
 mod pending;
+mod removal;
 mod xattr;
 
 pub use blob::Blob;
@@ -16,11 +17,14 @@ use crate::engine::base::{
     Counter, Error, InodeNumber, Lock, LockClass, Platform, Result, Timestamp, BLOCK_BYTES,
 };
 use crate::engine::format::{BlockKind, Field, FileKind, Header, InodeRecord, USER_FLAGS};
-use crate::engine::transaction::{Cost, Priority, View};
+use crate::engine::transaction::{Cost, Estimate, Needs, Priority, View};
 use crate::engine::tree::Tree;
 use crate::engine::volume::{Update, Volume};
 use hints::Hints;
 use pending::PendingWrites;
+
+/// Only the inode's record changes.
+pub(super) const RECORD_CHANGE: Cost = Cost::new(Priority::Rearranging, 0, 0, 1);
 
 /// An open inode. A live one must not be open twice.
 pub struct Inode<P: Platform> {
@@ -63,7 +67,7 @@ pub struct Attributes {
     pub flags: u32,
     /// The size in bytes, without data that has not been written yet.
     pub size: u64,
-    /// Blocks used or reserved.
+    /// Blocks used, or reserved to fill holes.
     pub blocks: u64,
     /// Last access.
     pub atime: Timestamp,
@@ -176,7 +180,7 @@ impl<P: Platform> Inode<P> {
             generation: record.generation,
             flags: record.flags,
             size: if is_directory { record.blocks.max(1) * BLOCK_BYTES } else { record.size },
-            blocks: record.blocks + body.pending.reserved_data(),
+            blocks: record.blocks + body.pending.growth(),
             atime: record.atime,
             mtime: record.mtime,
             ctime: record.ctime,
@@ -232,12 +236,29 @@ impl<P: Platform> Volume<P> {
         if change.applied_to(&record) == record {
             return Ok(());
         }
-        self.update(Cost::new(Priority::Rearranging, 0, 0, 1), |transaction| {
-            transaction.change_quietly(inode, |_, body| {
-                body.record = change.applied_to(&body.record);
-                Ok(())
-            })
-        })
+        self.update_estimated(
+            RECORD_CHANGE,
+            &|| self.estimate_record_change(inode),
+            |transaction| {
+                transaction.change_quietly(inode, |transaction, body| {
+                    transaction.with_spare(body, |_, body| {
+                        body.record = change.applied_to(&body.record);
+                        Ok(())
+                    })
+                })
+            },
+        )
+    }
+
+    /// Nothing, if no snapshot sees the inode's block or a pending write has paid for its copy.
+    ///
+    /// One of the two holds after any write that was accepted, so its time can be stored.
+    pub(super) fn estimate_record_change(&self, inode: &Inode<P>) -> Result<Estimate> {
+        if inode.has_pending_data() || self.record_copies(&inode.body.read())? == 0 {
+            return Ok(Estimate::NOTHING);
+        }
+        let blocks = Needs::of(&RECORD_CHANGE, &self.store).blocks;
+        Ok(Estimate { blocks, reach: RECORD_CHANGE.priority.into() })
     }
 
     /// Makes the inode and every completed write durable; its attributes too, unless `data_only`.
@@ -278,6 +299,15 @@ impl<P: Platform> Update<'_, P> {
         self.store_record(inode.number, &mut body, &before).map(|()| result)
     }
 
+    /// Copies the inode's block aside if a snapshot sees it, so that its times can follow for free.
+    #[inline]
+    fn own_record(&mut self, body: &Body<P>) -> Result {
+        if self.store().has_snapshots() {
+            self.edit(body.tree.root_block(), BlockKind::Inodes, |_| Ok(()))?;
+        }
+        Ok(())
+    }
+
     fn store_record(
         &mut self,
         number: InodeNumber,
@@ -289,6 +319,8 @@ impl<P: Platform> Update<'_, P> {
         if body.record != *before {
             let (at, slot) = self.volume.geometry().locate(number).ok_or(Error::Stale)?;
             self.edit(at, BlockKind::Inodes, |editor| editor.put(slot.start, &body.record))?;
+        } else {
+            self.own_record(body)?;
         }
         if body.record.is_orphan() != before.is_orphan() {
             self.volume.ledger.set_orphan(self, number, body.record.is_orphan())?;

@@ -2,13 +2,13 @@
 
 //! A file's writes that have been accepted and have not completed, and the space held for them.
 
-use super::Inode;
+use super::{Body, Inode};
 use crate::engine::base::{
     BlockNumber, FileBlock, Lock, Platform, RangeMap, Result, Span, SpanValue,
 };
 use crate::engine::format::{Region, FILE_END};
-use crate::engine::transaction::{Cost, Needs, Priority};
-use crate::engine::volume::Volume;
+use crate::engine::transaction::{Cost, Needs, Priority, Reach};
+use crate::engine::volume::{Update, Volume};
 use core::ops::Range;
 
 /// One step of completing a write: an extent is split and added, and a record of the ledger is split or added.
@@ -34,14 +34,20 @@ impl SpanValue for Stage {
     }
 }
 
+impl SpanValue for () {
+    fn advanced(self, _distance: u64) {}
+}
+
 pub(in crate::engine) struct PendingWrites<P: Platform> {
     stages: RangeMap<P, Stage>,
     /// Blocks in `stages`.
     blocks: u64,
-    /// Those of them that hold a reservation.
-    data: u64,
+    /// Those of them that fill holes.
+    filling: u64,
+    /// Those that replace shared blocks.
+    replacing: RangeMap<P, ()>,
     /// Blocks reserved for the metadata that completing them changes.
-    pub(in crate::engine) spare: u64,
+    spare: u64,
     /// Some replace shared blocks.
     unshares: bool,
     /// Some are direct writes, whose bytes the page cache cannot vouch for.
@@ -53,7 +59,8 @@ impl<P: Platform> Default for PendingWrites<P> {
         Self {
             stages: RangeMap::default(),
             blocks: 0,
-            data: 0,
+            filling: 0,
+            replacing: RangeMap::default(),
             spare: 0,
             unshares: false,
             has_direct: false,
@@ -66,8 +73,9 @@ fn numbers(range: &Range<FileBlock>) -> Range<u64> {
 }
 
 impl<P: Platform> PendingWrites<P> {
-    pub(in crate::engine) fn reserved_data(&self) -> u64 {
-        self.data
+    /// How many more blocks the file will map once they have completed.
+    pub(in crate::engine) fn growth(&self) -> u64 {
+        self.filling
     }
 
     /// The part in `range` of the write that covers its first block.
@@ -118,21 +126,25 @@ impl<P: Platform> PendingWrites<P> {
         volume: &Volume<P>,
         range: Range<FileBlock>,
         stage: Stage,
-        unshares: bool,
-        priority: Priority,
+        replaces: bool,
+        reach: Reach,
     ) -> Result {
         let blocks = range.end - range.start;
         let data = if stage == Stage::Converting { 0 } else { blocks };
-        let unshares = self.unshares || unshares;
+        let unshares = self.unshares || replaces;
         let spare =
             Self::spare_for(volume, self.stages.spans() + 1, self.blocks + blocks, unshares);
         let more = spare.saturating_sub(self.spare);
-        volume.allocator.try_reserve(&volume.store, data, more, priority)?;
-        volume.allocator.delay(data);
+        volume.allocator.try_reserve(&volume.store, data, more, reach)?;
+        volume.allocator.delay(data, more);
         self.unshares = unshares;
         self.spare += more;
         self.blocks += blocks;
-        self.data += data;
+        if replaces {
+            self.replacing.insert(numbers(&range), ())?;
+        } else {
+            self.filling += data;
+        }
         self.stages.insert(numbers(&range), stage)
     }
 
@@ -144,20 +156,26 @@ impl<P: Platform> PendingWrites<P> {
     }
 
     /// Forgets `span`, whose reservation has been used or returned.
-    pub(in crate::engine) fn remove(&mut self, volume: &Volume<P>, span: &Span<Stage>) -> Result {
+    pub(in crate::engine) fn remove(&mut self, span: &Span<Stage>) -> Result {
         self.blocks -= span.length();
         if span.value != Stage::Converting {
-            self.data -= span.length();
-            volume.allocator.end_delay(span.length());
+            let mut filling = span.length();
+            while let Some(part) = self.replacing.first_in(span.start..span.end) {
+                filling -= part.length();
+                self.replacing.remove(part.start..part.end)?;
+            }
+            self.filling -= filling;
         }
         self.stages.remove(span.start..span.end)
     }
 
     /// Returns the spare that what remains does not need.
-    pub(in crate::engine) fn settle(&mut self, volume: &Volume<P>) {
+    fn settle(&mut self, volume: &Volume<P>) {
         let needed = Self::spare_for(volume, self.stages.spans(), self.blocks, self.unshares);
-        volume.allocator.give_back(self.spare.saturating_sub(needed));
-        self.spare = self.spare.min(needed);
+        let excess = self.spare.saturating_sub(needed);
+        volume.allocator.reduce_spares(excess);
+        volume.allocator.give_back(excess);
+        self.spare -= excess;
         if self.blocks == 0 {
             (self.unshares, self.has_direct) = (false, false);
         }
@@ -180,15 +198,32 @@ impl<P: Platform> PendingWrites<P> {
                 }
                 Stage::Reserved | Stage::Converting => {}
             }
-            self.remove(volume, &span)?;
-            volume.allocator.give_back(if span.value == Stage::Converting {
-                0
-            } else {
-                span.length()
-            });
+            self.remove(&span)?;
+            if span.value != Stage::Converting {
+                volume.allocator.give_back_data(span.length());
+            }
         }
         self.settle(volume);
         Ok(())
+    }
+}
+
+impl<P: Platform> Update<'_, P> {
+    /// Runs `work` and copies the inode's block aside, paying with its spare if the volume is full.
+    #[inline]
+    pub(in crate::engine) fn with_spare<R>(
+        &mut self,
+        body: &mut Body<P>,
+        work: impl FnOnce(&mut Self, &mut Body<P>) -> Result<R>,
+    ) -> Result<R> {
+        let spare = core::mem::take(&mut body.pending.spare);
+        self.space += spare;
+        let result = work(self, body).and_then(|value| self.own_record(body).map(|()| value));
+        body.pending.spare = spare.min(self.space);
+        self.space -= body.pending.spare;
+        self.volume.allocator.reduce_spares(spare - body.pending.spare);
+        body.pending.settle(self.volume);
+        result
     }
 }
 

@@ -77,12 +77,11 @@ fn join_at<P: Platform>(transaction: &mut Transaction<'_, P>, boundary: BlockNum
 }
 
 impl<P: Platform> Ledger<P> {
-    /// Whether a snapshot or a clone shares the start of `extent`, and for how many blocks.
+    /// Whether a clone shares the start of `extent`, and for how many blocks.
     #[inline]
     pub(crate) fn sharing(&self, reader: Reader<'_, P>, extent: &Extent) -> Result<(bool, u64)> {
-        let in_snapshot = reader.store().snapshots_see(extent.birth);
-        if in_snapshot || !extent.cloned {
-            return Ok((in_snapshot, extent.region.blocks));
+        if !extent.cloned {
+            return Ok((false, extent.region.blocks));
         }
         let _ledger = self.read();
         first_run(reader, extent.region).map(|run| (run.count() > 1, run.region.blocks))

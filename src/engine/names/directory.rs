@@ -5,12 +5,13 @@
 //! Each entry gets the next position, which never changes and serves as its `readdir` cookie.
 
 use super::search::Search;
-use crate::engine::base::{Error, List, Lock, Platform, Result, Timestamp, BLOCK_SIZE};
+use crate::engine::base::{Error, FileBlock, List, Lock, Platform, Result, Timestamp, BLOCK_SIZE};
 use crate::engine::format::{
     check_name, name_hash_key, Entry, Field, FileKind, ItemKind, Key, FIRST_POSITION,
     POSITION_LIMIT,
 };
 use crate::engine::inode::{Body, Inode};
+use crate::engine::transaction::{Cost, Estimate, Reach, View};
 use crate::engine::volume::{Update, Volume};
 
 const LISTING_READ_AHEAD: u64 = 15;
@@ -97,6 +98,30 @@ impl<P: Platform> Volume<P> {
     /// What `name` stands for in `directory`.
     pub fn lookup(&self, directory: &Inode<P>, name: &[u8]) -> Result<Option<Entry>> {
         Ok(directory.body.read().search(self.reader(directory.view), name)?.entry())
+    }
+
+    /// What taking `name` from `inode` needs.
+    ///
+    /// It may use the last free blocks if no snapshot has the file, or if its newer data pays.
+    pub(super) fn estimate_unlink(
+        &self,
+        cost: &Cost,
+        directory: &Inode<P>,
+        name: &[u8],
+        inode: &Inode<P>,
+    ) -> Result<Estimate> {
+        let in_directory = {
+            let body = directory.body.read();
+            let search = body.search(self.reader(View::Live), name)?;
+            let (position, _) = search.found.ok_or(Error::NotFound)?;
+            self.copies_for(&body, [name_hash_key(search.hash, position), entry_key(position)])?
+        };
+        let copies = in_directory + self.record_copies(&inode.body.read())?;
+        let is_last_name = inode.attributes().links == 1;
+        let frees =
+            self.is_new(inode) || is_last_name && self.pays_for(inode, FileBlock(0), copies)?;
+        let reach = if frees { Reach::Everything } else { Reach::Removing };
+        Ok(Estimate::of_removal(cost, &self.store, copies, reach))
     }
 
     /// Gives `emit` the position, name and entry of each name from `position` on, until it declines.

@@ -15,6 +15,9 @@ use crate::engine::inode::{Blob, Inode, Xattr, TARGET_KEY};
 use crate::engine::transaction::{Cost, Priority, View};
 use crate::engine::volume::{Update, Volume};
 
+/// An entry and its index item go, and the inode may become an orphan.
+const UNLINK: Cost = Cost::new(Priority::Removing, 1, 2, 2);
+
 /// What a new inode starts with.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct NewInode<'a> {
@@ -333,7 +336,8 @@ impl<P: Platform> Volume<P> {
         if subject.has_entries {
             return Err(Error::NotEmpty);
         }
-        self.update(Cost::new(Priority::Removing, 1, 2, 2), |transaction| {
+        let estimate = || self.estimate_unlink(&UNLINK, directory, name, inode);
+        self.update_estimated(UNLINK, &estimate, |transaction| {
             let search = place.check(self, Some(&subject), None)?;
             place.set(transaction, search, None, now)?;
             transaction.drop_link(inode, now)

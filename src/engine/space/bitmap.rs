@@ -27,13 +27,41 @@ pub(super) struct Bits<'a> {
 }
 
 impl Bits<'_> {
+    /// The word that holds the group's bit `offset`.
+    #[inline]
+    fn word(&self, offset: u64) -> u64 {
+        u64::at(self.bytes, (offset / 64 * 8) as usize).unwrap_or(0)
+    }
+
     /// The first bit of `range` that is `set`, or is not.
     pub(super) fn find(&self, range: Range<u64>, set: bool) -> Option<u64> {
+        self.find_by(range, |offset| if set { self.word(offset) } else { !self.word(offset) })
+    }
+
+    /// The first bit of `range` that starts `least` clear ones, or 64 if that is fewer.
+    ///
+    /// It passes shorter runs a word at a time, however many they are.
+    pub(super) fn find_clear_run(&self, range: Range<u64>, least: u64) -> Option<u64> {
+        let least = least.min(64);
+        self.find_by(range, |offset| {
+            let pair = (u128::from(self.word(offset + 64)) << 64) | u128::from(self.word(offset));
+            // A bit of `blocked` is set if any of the `covered` bits from there on is.
+            let (mut blocked, mut covered) = (pair, 1);
+            while covered < least {
+                let step = covered.min(least - covered);
+                (blocked, covered) = (blocked | (blocked >> step), covered + step);
+            }
+            !(blocked as u64)
+        })
+    }
+
+    /// The first bit of `range` that is set in what `matches` makes of its word.
+    #[inline]
+    fn find_by(&self, range: Range<u64>, matches: impl Fn(u64) -> u64) -> Option<u64> {
         let mut bit = range.start;
         while bit < range.end {
             let offset = bit - self.first;
-            let word = u64::at(self.bytes, (offset / 64 * 8) as usize).unwrap_or(0);
-            let matching = (if set { word } else { !word }) >> (offset % 64);
+            let matching = matches(offset) >> (offset % 64);
             if matching != 0 {
                 return Some(bit + u64::from(matching.trailing_zeros()))
                     .filter(|bit| *bit < range.end);

@@ -61,6 +61,7 @@ impl<P: Platform> Allocator<P> {
         let mut runs = self.runs.write();
         let run = runs.choose(transaction.reader(), goal, most)?;
         transaction.space = transaction.space.checked_sub(length(&run)).ok_or(Error::NoSpace)?;
+        self.unused.subtract(length(&run));
         self.mark_allocated(transaction, run.clone()).map(|()| self.region_of(run))
     }
 
@@ -93,6 +94,7 @@ impl<P: Platform> Allocator<P> {
         Bitmap::of_blocks(transaction.geometry()).flip(transaction, bits.clone(), false)?;
         self.free_blocks.add(region.blocks);
         self.held.add(region.blocks);
+        self.unused.add(region.blocks);
         runs.busy.insert(bits, Busy::Freed(transaction.store().journal.running()))
     }
 

@@ -47,8 +47,12 @@ pub(crate) struct Allocator<P: Platform> {
     available: Counter,
     /// Free blocks that wait for a checkpoint or a discard.
     held: Counter,
-    /// The reserved blocks that are for file data.
-    delayed: Counter,
+    /// Free blocks, less those that are reserved for file data.
+    unused: Counter,
+    /// The reserved blocks that are for the metadata of pending writes.
+    spares: Counter,
+    /// How many reservations were refused only because of the spares.
+    postponements: Counter,
     /// Blocks that `df` does not show, so that a full volume can still be tidied.
     pool: u64,
     free_inodes: Counter,
@@ -69,7 +73,9 @@ impl<P: Platform> Allocator<P> {
             free_blocks: Counter::new(0),
             available: Counter::new(0),
             held: Counter::new(0),
-            delayed: Counter::new(0),
+            unused: Counter::new(0),
+            spares: Counter::new(0),
+            postponements: Counter::new(0),
             pool: reservation::pool_for(geometry),
             free_inodes: Counter::new(0),
             inode_rotor: Lock::new(LockClass::InodeAllocator, 0)?,
@@ -82,6 +88,7 @@ impl<P: Platform> Allocator<P> {
     pub(crate) fn adopt(&self, state: &State) {
         self.free_blocks.set(state.free_blocks);
         self.available.set(state.free_blocks);
+        self.unused.set(state.free_blocks);
         self.free_inodes.set(state.free_inodes.into());
         *self.inode_rotor.write() = 0;
     }
@@ -93,7 +100,7 @@ impl<P: Platform> Allocator<P> {
     }
 
     pub(crate) fn usage(&self) -> Usage {
-        let free_blocks = self.free_blocks.get().saturating_sub(self.delayed.get());
+        let free_blocks = self.unused.get();
         Usage {
             blocks: self.data.blocks,
             free_blocks,

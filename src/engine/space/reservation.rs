@@ -5,7 +5,7 @@
 use super::Allocator;
 use crate::engine::base::{Error, Platform, Result};
 use crate::engine::format::Geometry;
-use crate::engine::transaction::{Priority, Store};
+use crate::engine::transaction::{Reach, Store};
 
 /// Enough to split a preallocated volume into single blocks, up to ext4's own limit. Whoever asks
 /// for a small journal wants little overhead, and gets a small pool too.
@@ -20,7 +20,7 @@ pub(crate) fn most_that_fits<R>(
 ) -> Result<R> {
     loop {
         match attempt(blocks) {
-            Err(Error::NoSpace) if blocks > 1 => blocks /= 2,
+            Err(Error::NoSpace | Error::Busy) if blocks > 1 => blocks /= 2,
             result => return result,
         }
     }
@@ -29,45 +29,60 @@ pub(crate) fn most_that_fits<R>(
 impl<P: Platform> Allocator<P> {
     /// How many blocks must stay available after a reservation that includes `metadata` blocks.
     #[inline]
-    fn floor(&self, store: &Store<P>, metadata: u64, priority: Priority) -> u64 {
-        let pool = self.pool;
-        match priority {
+    fn floor(&self, store: &Store<P>, metadata: u64, reach: Reach) -> u64 {
+        let (pool, has_snapshots) = (self.pool, store.has_snapshots());
+        // A step of a removal that copies nothing may split the orphans, the reference counts and
+        // the retained blocks. Twice that also covers one that must copy a directory's paths.
+        let one_step = (2 + u64::from(has_snapshots)) * store.longest_path();
+        let for_freeing = 2 * one_step + 4;
+        // Under a snapshot, even a `chmod` or an `unlink` uses blocks up for good.
+        let (preallocated, removing, rearranging) = if has_snapshots {
+            let kept = for_freeing.max(pool / 8);
+            (kept, kept + pool / 3, kept + pool / 3)
+        } else {
+            (for_freeing.max(pool / 3), for_freeing, for_freeing.max(pool / 3))
+        };
+        match reach {
             // A worst case seldom happens, so it may overlap the pool. `df` then reaches zero.
-            Priority::Ordinary => pool.saturating_sub(metadata).max(pool / 2),
-            Priority::Rearranging => pool / 3,
-            // Under a snapshot, removing uses blocks up for good. Writeback must still find some.
-            Priority::Removing if store.has_snapshots() => pool / 4,
-            Priority::Removing | Priority::Prepaid => 0,
+            Reach::Ordinary => pool.saturating_sub(metadata).max(pool / 2).max(rearranging),
+            Reach::Rearranging => rearranging,
+            Reach::Removing => removing,
+            Reach::Preallocated => preallocated,
+            Reach::Uncloning => one_step,
+            Reach::Everything => 0,
         }
     }
 
     /// Reserves `data` blocks that will be used and `metadata` blocks that may be.
+    ///
+    /// Fails with [`Error::Busy`] if only running transactions and held blocks are in the way.
     #[inline]
     pub(crate) fn try_reserve(
         &self,
         store: &Store<P>,
         data: u64,
         metadata: u64,
-        priority: Priority,
+        reach: Reach,
     ) -> Result {
-        let blocks = data + metadata;
-        (blocks == 0 || self.available.take(blocks, self.floor(store, metadata, priority)))
-            .then_some(())
-            .ok_or(Error::NoSpace)
+        let (blocks, floor) = (data + metadata, self.floor(store, metadata, reach));
+        if blocks == 0 || self.available.take(blocks, floor) {
+            return Ok(());
+        }
+        Err(self.refusal(blocks + floor))
     }
 
-    /// Whether that would succeed if no block were held.
-    #[inline]
-    pub(crate) fn could_reserve(
-        &self,
-        store: &Store<P>,
-        data: u64,
-        metadata: u64,
-        priority: Priority,
-    ) -> bool {
-        // Blocks become available before they stop being held, so this order misses none.
-        self.held.get() + self.available.get()
-            >= data + metadata + self.floor(store, metadata, priority)
+    #[cold]
+    fn refusal(&self, wanted: u64) -> Error {
+        let Some(excess) = self.unused.get().checked_sub(wanted) else { return Error::NoSpace };
+        if self.spares.get() <= excess {
+            return Error::Busy;
+        }
+        self.postponements.add(1);
+        Error::NoSpace
+    }
+
+    pub(crate) fn postponements(&self) -> u64 {
+        self.postponements.get()
     }
 
     /// Returns reserved blocks.
@@ -78,14 +93,27 @@ impl<P: Platform> Allocator<P> {
         }
     }
 
-    /// Notes that `blocks` reserved blocks are for file data, which `df` counts as used.
-    pub(crate) fn delay(&self, blocks: u64) {
-        self.delayed.add(blocks);
+    /// Notes that reserved blocks now belong to a pending write. `df` counts its `data` as used.
+    #[inline]
+    pub(crate) fn delay(&self, data: u64, spare: u64) {
+        self.unused.subtract(data);
+        if spare > 0 {
+            self.spares.add(spare);
+        }
     }
 
-    /// Undoes [`Allocator::delay`], once the blocks are allocated or given back.
-    pub(crate) fn end_delay(&self, blocks: u64) {
-        self.delayed.subtract(blocks);
+    /// Returns blocks that were reserved for the data of a pending write.
+    pub(crate) fn give_back_data(&self, blocks: u64) {
+        self.unused.add(blocks);
+        self.give_back(blocks);
+    }
+
+    /// Notes that `blocks` of a spare have been allocated, or are about to be given back.
+    #[inline]
+    pub(crate) fn reduce_spares(&self, blocks: u64) {
+        if blocks > 0 {
+            self.spares.subtract(blocks);
+        }
     }
 
     /// Whether a checkpoint, or the end of a discard, would make more blocks available.

@@ -94,7 +94,8 @@ impl<P: Platform> Runs<P> {
         most: u64,
     ) -> Range<u64> {
         let mut best = 0..0;
-        while let Some(run) = self.next_run(bits, range.clone(), most) {
+        while let Some(start) = bits.find_clear_run(range.clone(), length(&best) + 1) {
+            let Some(run) = self.next_run(bits, start..range.end, most) else { break };
             range.start = run.end;
             best = core::cmp::max_by_key(run, best, length);
             if length(&best) >= enough {

@@ -18,6 +18,34 @@ pub enum Priority {
     Prepaid,
 }
 
+/// The same, with the cases that only the engine can tell apart. Each reaches at least as far as
+/// the one before.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Reach {
+    Ordinary,
+    Rearranging,
+    /// It removes something, and may use up more than that frees.
+    Removing,
+    /// It writes to preallocated blocks.
+    Preallocated,
+    /// It removes a clone that no snapshot has, which may add to the ledger.
+    Uncloning,
+    /// It gives back what it takes, or it cannot be refused any more.
+    Everything,
+}
+
+impl From<Priority> for Reach {
+    #[inline]
+    fn from(priority: Priority) -> Self {
+        match priority {
+            Priority::Ordinary => Self::Ordinary,
+            Priority::Rearranging => Self::Rearranging,
+            Priority::Removing => Self::Removing,
+            Priority::Prepaid => Self::Everything,
+        }
+    }
+}
+
 /// The most that a transaction does.
 #[derive(Clone, Copy, Debug)]
 pub struct Cost {
@@ -53,8 +81,7 @@ pub(crate) struct Needs {
 impl Needs {
     #[inline]
     pub(crate) fn of<P: Platform>(cost: &Cost, store: &Store<P>) -> Self {
-        // A path has a block on each level of the tallest tree, which may grow by one.
-        let path = store.counters.tallest.get() + 1;
+        let path = store.longest_path();
         // An insertion may split its whole path. A removal may also merge with a sibling.
         let mut blocks = cost.inserts * path + cost.leaves;
         let seen = (cost.inserts + cost.updates) * path + cost.updates + cost.records + cost.leaves;
@@ -68,5 +95,31 @@ impl Needs {
         // Each block allocated or freed changes a bitmap block and a summary, as does an inode.
         let bitmaps = (2 * (blocks + seen)).min(store.geometry().block_bitmap.blocks) + 2;
         Self { blocks, credits: touched + blocks + bitmaps }
+    }
+}
+
+/// What a transaction needs, from a look at the very blocks that it will change.
+///
+/// That takes longer than [`Needs`], so it is for when the volume has no room for the worst case.
+#[derive(Clone, Copy)]
+pub(crate) struct Estimate {
+    /// Metadata blocks allocated.
+    pub(crate) blocks: u64,
+    pub(crate) reach: Reach,
+}
+
+impl Estimate {
+    pub(crate) const NOTHING: Self = Self { blocks: 0, reach: Reach::Everything };
+
+    /// For a removal of `cost` that copies at most `copies` blocks aside, and merges no leaves.
+    pub(crate) fn of_removal<P: Platform>(
+        cost: &Cost,
+        store: &Store<P>,
+        copies: u64,
+        reach: Reach,
+    ) -> Self {
+        // The trees of retained blocks and of copies may each have a path split as well.
+        let paths = cost.inserts + u64::from(store.has_snapshots()) + u64::from(copies > 0);
+        Self { blocks: paths * store.longest_path() + 2 * copies, reach }
     }
 }

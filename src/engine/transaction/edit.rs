@@ -17,6 +17,8 @@ pub struct Transaction<'v, P: Platform> {
     keeper: &'v dyn Keeper<P>,
     /// Blocks reserved and not yet allocated.
     pub(in crate::engine) space: u64,
+    /// It has no room to copy blocks aside merely to keep a tree compact.
+    pub(in crate::engine) is_thrifty: bool,
     /// Blocks that this transaction was the first in its group to change.
     dirtied: u64,
     has_changed: bool,
@@ -30,7 +32,7 @@ impl<'v, P: Platform> Transaction<'v, P> {
         keeper: &'v dyn Keeper<P>,
         space: u64,
     ) -> Self {
-        Self { store, keeper, space, dirtied: 0, has_changed: false }
+        Self { store, keeper, space, is_thrifty: false, dirtied: 0, has_changed: false }
     }
 
     /// Settles the `credits` that the journal promised, and stops it if `failure` leaves a half.

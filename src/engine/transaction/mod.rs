@@ -6,8 +6,8 @@ mod cost;
 mod edit;
 mod reader;
 
-pub(super) use cost::Needs;
 pub use cost::{Cost, Priority};
+pub(super) use cost::{Estimate, Needs, Reach};
 pub use edit::Transaction;
 pub use reader::{Reader, View};
 
@@ -103,6 +103,12 @@ impl<P: Platform> Store<P> {
     #[inline]
     pub(crate) fn snapshots_see(&self, epoch: Epoch) -> bool {
         self.has_snapshots() && epoch <= self.counters.latest.epoch()
+    }
+
+    /// The most nodes on a path: one on each level of the tallest tree, which may grow by one.
+    #[inline]
+    pub(crate) fn longest_path(&self) -> u64 {
+        self.counters.tallest.get() + 1
     }
 
     /// The header of a block that is allocated now.

@@ -103,6 +103,14 @@ impl<'v, P: Platform> Reader<'v, P> {
         Self { ahead: blocks as u32, ..self }
     }
 
+    /// Whether changing the block at `at` would first copy it aside.
+    pub(in crate::engine) fn needs_copy(&self, at: BlockNumber, kind: BlockKind) -> Result<bool> {
+        Ok(self.store.has_snapshots()
+            && self
+                .store
+                .snapshots_see(self.read(at, kind, |block| Ok(Header::of(block).changed))?))
+    }
+
     /// Calls `inspect` on the block at `at`, which is locked meanwhile.
     ///
     /// A snapshot sees a block's home until the block changes. The copy is recorded before the

@@ -231,7 +231,7 @@ impl Tree {
             return Ok(());
         } else if count == 0 {
             self.detach(transaction, &path)?;
-        } else if used < BODY_SIZE / 4 && count.is_power_of_two() {
+        } else if used < BODY_SIZE / 4 && count.is_power_of_two() && !transaction.is_thrifty {
             // Trying at powers of two alone spares most removals a look at the sibling.
             self.merge(transaction, &mut path)?;
         } else if used > self.shrink_limit() {

@@ -253,6 +253,22 @@ impl Tree {
         Ok(None)
     }
 
+    /// How many nodes between the root and `key` would be copied aside if they changed.
+    pub(super) fn copies_towards<P: Platform>(
+        &self,
+        reader: Reader<'_, P>,
+        key: Key,
+    ) -> Result<u64> {
+        let mut path = Path::default();
+        self.descend(reader, key, &mut path)?;
+        let parents = path.parents.iter().take(path.depth).map(|(parent, _)| parent);
+        let mut copies = 0;
+        for node in parents.chain([&path.leaf]).skip(1) {
+            copies += u64::from(reader.needs_copy(node.block, self.kind(*node))?);
+        }
+        Ok(copies)
+    }
+
     /// The first of `keys` that the tree has.
     pub fn first_key<P: Platform>(
         &self,

@@ -82,6 +82,20 @@ impl<P: Platform> Volume<P> {
         Reader::new(&self.store, self, view)
     }
 
+    /// What `ask` finds in the newest snapshot, unless there is none or it cannot be read.
+    ///
+    /// The snapshot may be deleted meanwhile, but none of its blocks is freed while it is the newest.
+    pub(super) fn ask_newest_snapshot<R>(&self, ask: impl Fn(View) -> Result<R>) -> Option<R> {
+        let newest = || Some(self.store.counters.latest.epoch()).filter(|epoch| *epoch != Epoch(0));
+        loop {
+            let epoch = newest()?;
+            let answer = ask(View::Snapshot(epoch));
+            if newest() == Some(epoch) {
+                return answer.ok();
+            }
+        }
+    }
+
     /// The counters as they are in memory.
     pub fn state(&self) -> State {
         self.allocator.count_in(self.store.state())

@@ -4,7 +4,7 @@
 
 use super::Volume;
 use crate::engine::base::{Error, Platform, Result};
-use crate::engine::transaction::{Cost, Needs, Priority, Transaction};
+use crate::engine::transaction::{Cost, Estimate, Needs, Priority, Transaction};
 use core::ops::{Deref, DerefMut};
 
 /// A transaction, with the volume that it changes.
@@ -29,6 +29,16 @@ impl<P: Platform> DerefMut for Update<'_, P> {
     }
 }
 
+/// Takes a closer look at what a transaction needs. No lock is held.
+type Estimator<'a> = &'a dyn Fn() -> Result<Estimate>;
+
+/// The blocks that are reserved for a transaction.
+struct Grant {
+    blocks: u64,
+    /// They are only those of its [`Estimate`].
+    is_estimate: bool,
+}
+
 impl<P: Platform> Volume<P> {
     /// Runs `operation` as a transaction, beside others.
     #[inline]
@@ -47,7 +57,18 @@ impl<P: Platform> Volume<P> {
         cost: Cost,
         operation: impl FnOnce(&mut Update<'_, P>) -> Result<R>,
     ) -> Result<R> {
-        self.update_under(cost, || self.journal().enter(), operation)
+        self.update_under(cost, None, || self.journal().enter(), operation)
+    }
+
+    /// The same, but settles for `estimate` if the volume has no room for the worst case.
+    #[inline]
+    pub(in crate::engine) fn update_estimated<R>(
+        &self,
+        cost: Cost,
+        estimate: Estimator<'_>,
+        operation: impl FnOnce(&mut Update<'_, P>) -> Result<R>,
+    ) -> Result<R> {
+        self.update_under(cost, Some(estimate), || self.journal().enter(), operation)
     }
 
     /// Runs `operation` as a transaction while no other runs.
@@ -56,18 +77,20 @@ impl<P: Platform> Volume<P> {
         cost: Cost,
         operation: impl FnOnce(&mut Update<'_, P>) -> Result<R>,
     ) -> Result<R> {
-        self.update_under(cost, || self.journal().enter_alone(), operation)
+        self.update_under(cost, None, || self.journal().enter_alone(), operation)
     }
 
     #[inline]
     fn update_under<G, R>(
         &self,
         cost: Cost,
+        estimate: Option<Estimator<'_>>,
         lock_barrier: impl Fn() -> G,
         operation: impl FnOnce(&mut Update<'_, P>) -> Result<R>,
     ) -> Result<R> {
-        let (barrier, space, credits) = self.begin(&cost, lock_barrier)?;
-        let transaction = Transaction::new(&self.store, self, space);
+        let (barrier, grant, credits) = self.begin(&cost, estimate, lock_barrier)?;
+        let mut transaction = Transaction::new(&self.store, self, grant.blocks);
+        transaction.is_thrifty = grant.is_estimate && self.store.has_snapshots();
         let mut update = Update { volume: self, transaction };
         let result = operation(&mut update);
         self.allocator.give_back(update.space);
@@ -77,7 +100,12 @@ impl<P: Platform> Volume<P> {
     }
 
     /// Returns the barrier, the blocks that are reserved, and the room that is promised.
-    fn begin<G>(&self, cost: &Cost, lock_barrier: impl Fn() -> G) -> Result<(G, u64, u64)> {
+    fn begin<G>(
+        &self,
+        cost: &Cost,
+        estimate: Option<Estimator<'_>>,
+        lock_barrier: impl Fn() -> G,
+    ) -> Result<(G, Grant, u64)> {
         let (store, journal) = (&self.store, self.journal());
         loop {
             journal.check_writable()?;
@@ -89,49 +117,79 @@ impl<P: Platform> Volume<P> {
             if cost.leaves << u32::from(store.has_snapshots()) > journal.capacity() * 2 / 3 {
                 return Err(Error::NoSpace);
             }
-            let space = self.reserve_for_transaction(cost, needs.blocks)?;
+            let grant = match self.allocator.try_reserve(
+                store,
+                cost.data,
+                needs.blocks,
+                cost.priority.into(),
+            ) {
+                Ok(()) => Grant { blocks: cost.data + needs.blocks, is_estimate: false },
+                Err(_) => self.reserve_when_short(cost, needs.blocks, estimate)?,
+            };
             let barrier = lock_barrier();
             // A new snapshot would raise the cost.
             if store.counters.latest.get() <= latest && journal.take_room(credits) {
-                return Ok((barrier, space, credits));
+                return Ok((barrier, grant, credits));
             }
             drop(barrier);
-            self.allocator.give_back(space);
+            self.allocator.give_back(grant.blocks);
             journal.make_room(self, credits)?;
         }
     }
 
-    /// Reserves what a transaction needs, and returns how many blocks that is.
-    #[inline]
-    fn reserve_for_transaction(&self, cost: &Cost, metadata: u64) -> Result<u64> {
-        let Cost { data, priority, .. } = *cost;
-        let attempt = || self.allocator.try_reserve(&self.store, data, metadata, priority);
-        // On a full volume, checkpoints that cannot help would make every task queue for the log.
-        let could_help = priority == Priority::Prepaid
-            || self.allocator.could_reserve(&self.store, data, metadata, priority);
-        match if could_help { self.reclaiming(attempt) } else { attempt() } {
-            Err(Error::NoSpace) if priority == Priority::Prepaid => Ok(0),
-            result => result.map(|()| data + metadata),
+    /// Reserves for a transaction whose worst case, `metadata` blocks, did not fit at once.
+    #[cold]
+    fn reserve_when_short(
+        &self,
+        cost: &Cost,
+        metadata: u64,
+        estimate: Option<Estimator<'_>>,
+    ) -> Result<Grant> {
+        let Estimate { blocks, reach } = match estimate {
+            Some(estimate) => estimate()?,
+            None => Estimate { blocks: metadata, reach: cost.priority.into() },
+        };
+        let grant = Grant { blocks: cost.data + blocks, is_estimate: estimate.is_some() };
+        let attempt = || self.allocator.try_reserve(&self.store, cost.data, blocks, reach);
+        if cost.priority != Priority::Prepaid {
+            return self.reclaiming(attempt).map(|()| grant);
         }
+        // It goes ahead in any case, and takes from the pool what its spare lacks.
+        let _paused = self.release_held_blocks()?;
+        Ok(attempt().map_or(Grant { blocks: 0, ..grant }, |()| grant))
     }
 
-    /// Calls `attempt`, and again after making freed blocks reusable if there is no space.
+    /// Makes freed blocks reusable, and keeps a discard from holding others meanwhile.
+    fn release_held_blocks(&self) -> Result<Option<impl Sized + '_>> {
+        if !self.allocator.holds_blocks() {
+            return Ok(None);
+        }
+        self.checkpoint().map(|()| Some(self.allocator.pause_discards()))
+    }
+
+    /// Calls `attempt`, which reserves blocks, until it has them or they are not on their way.
     ///
-    /// That checkpoints, so the caller holds no lock.
+    /// A round is lost only to a task that got its own blocks. The caller holds no lock.
     #[inline]
     pub(in crate::engine) fn reclaiming<R>(
         &self,
         mut attempt: impl FnMut() -> Result<R>,
     ) -> Result<R> {
-        // Read first: a checkpoint that ends during the attempt makes it worth repeating too.
-        let had_held = self.allocator.holds_blocks();
-        match attempt() {
-            Err(Error::NoSpace) if had_held || self.allocator.holds_blocks() => {
-                self.checkpoint()?;
-                let _paused = self.allocator.pause_discards();
-                attempt()
-            }
-            result => result,
+        let (mut result, mut has_waited) = (attempt(), false);
+        while matches!(result, Err(Error::Busy)) {
+            self.journal().check_writable()?;
+            // Waiting for the worst cases of running transactions is cheaper than a checkpoint.
+            let _paused = if has_waited { self.release_held_blocks()? } else { None };
+            let _alone = self.journal().enter_alone();
+            (result, has_waited) = (attempt(), true);
         }
+        result
+    }
+
+    /// How often [`Error::NoSpace`] was due only to what pending writes hold for their worst case.
+    ///
+    /// If this rose during a call that failed so, write data back and call again.
+    pub fn postponements(&self) -> u64 {
+        self.allocator.postponements()
     }
 }

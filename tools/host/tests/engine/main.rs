@@ -13,3 +13,4 @@ mod overlap;
 mod parallel;
 mod snapshots;
 mod unreadable;
+mod space;

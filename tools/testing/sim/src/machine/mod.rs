@@ -3,6 +3,7 @@
 //! Does each operation to the engine, in the kernel's place, and to the model.
 
 mod cache;
+mod full;
 mod names;
 mod ranges;
 mod volume;
@@ -56,6 +57,8 @@ enum Need {
     Space(usize),
     /// Only on a full volume with snapshots.
     Removal,
+    /// Only until dirty data has been written back.
+    Freeing,
 }
 
 /// A mounted volume beside its model.
@@ -243,6 +246,7 @@ impl Machine {
             Need::Space(bytes) => bytes as u64 / 1900,
             Need::Removal if has_snapshots || is_delaying => 0,
             Need::Removal => return false,
+            Need::Freeing => return is_delaying,
         };
         let worst_case = if has_snapshots { 64 + 5 * leaves } else { 4 + leaves };
         let journal = self.volume.geometry().journal.blocks.min(self.setup.pin_limit);

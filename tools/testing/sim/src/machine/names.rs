@@ -107,11 +107,11 @@ impl Machine {
         if self.node(number).attributes.links > 0 || self.slots.values().any(|own| *own == number) {
             return Ok(());
         }
-        let handle = self.handle(number)?;
+        let (handle, need) = (self.handle(number)?, self.need_to_remove(number));
         self.caches.remove(&number);
         self.handles.remove(&number);
         self.state.live.remove(&number);
-        match self.expect(self.volume.delete(&handle), None, Need::Removal) {
+        match self.expect(self.volume.delete(&handle), None, need) {
             // It stays an orphan until the next mount.
             Err(Stop::Full) => Ok(()),
             outcome => outcome,
@@ -182,7 +182,7 @@ impl Machine {
         let refusal = (!self.node(number).entries.is_empty()).then_some(Error::NotEmpty);
         let (directory, inode) = (self.handle(name.directory)?, self.handle(number)?);
         let answer = self.volume.unlink(&directory, &name.bytes, &inode, now);
-        self.expect(answer, refusal, Need::Removal)?;
+        self.expect(answer, refusal, self.need_to_remove(number))?;
         self.bind(&name, None, now);
         self.record_removal(Some(number))
     }
@@ -247,7 +247,10 @@ impl Machine {
             ctime: Some(now),
         };
         let inode = self.handle(number)?;
-        self.expect(self.volume.set_attributes(&inode, &change), None, Need::Removal)?;
+        // The kernel stores the time of an accepted write like this, and has nobody left to refuse.
+        let answer = self.volume.set_attributes(&inode, &change);
+        require(answer.is_ok() || !inode.has_pending_data(), "a write's time cannot be stored")?;
+        self.expect(answer, None, self.need_to_remove(number))?;
         self.node_mut(number).attributes = new;
         self.record(Step::Attributes);
         Ok(())

@@ -24,7 +24,8 @@ impl Machine {
         if grows {
             self.expect(self.volume.grow(&inode, size, &change), None, Need::Space(0))?;
         } else {
-            self.expect(self.volume.set_size(&inode, size, &change), None, Need::Removal)?;
+            let answer = self.volume.set_size(&inode, size, &change);
+            self.expect(answer, None, self.need_to_remove(file))?;
         }
         self.cache(file).truncate(size);
         let node = self.node_mut(file);

@@ -152,6 +152,7 @@ impl Machine {
     }
 
     pub(super) fn remove_everything(&mut self) -> Attempt {
+        self.escape_from_exhaustion()?;
         while let Some(oldest) = self.state.snapshots.first().cloned() {
             self.delete_snapshot(&oldest.name)?;
         }
