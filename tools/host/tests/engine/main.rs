@@ -12,5 +12,5 @@ mod opening;
 mod overlap;
 mod parallel;
 mod snapshots;
-mod unreadable;
 mod space;
+mod unreadable;
