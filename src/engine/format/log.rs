@@ -184,8 +184,9 @@ impl<'a> Record<'a> {
             contents.fill(0);
         }
         for run in granule_runs(mask) {
-            let (bytes, rest) = granules.split_at_checked(run.len()).ok_or(Error::Invalid)?;
-            contents[run].copy_from_slice(bytes);
+            let target = contents.get_mut(run).ok_or(Error::Invalid)?;
+            let (bytes, rest) = granules.split_at_checked(target.len()).ok_or(Error::Invalid)?;
+            target.copy_from_slice(bytes);
             granules = rest;
         }
         Ok(())
