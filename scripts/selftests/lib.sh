@@ -83,6 +83,60 @@ crash_and_recover() {
 
 is_mounted() { [[ $(</proc/self/mounts) == *" $1 "* ]]; }
 
+### Disks that fail or stand still
+
+# Formats a device-mapper device over LOOP, which is sound until `divert`, and mounts it. Sets
+# SECTORS, and the first sectors of two regions: JOURNAL and DATA.
+new_mapped_volume() { # SIZE [MOUNT-OPTION]...
+	only_simplefs
+	new_device "$1"
+	format
+	LOOP=$DEV SECTORS=$(blockdev --getsz "$DEV") DEV=/dev/mapper/mapped
+	JOURNAL=$((8 * $(region_start journal))) DATA=$((8 * $(region_start data)))
+	dmsetup create mapped --table "0 $SECTORS linear $LOOP 0"
+	dmsetup mknodes
+	defer restore_disk
+	mount_volume "${@:2}"
+}
+
+region_start() { # NAME
+	simplefs info --json "$IMAGE" 2>/dev/null |
+		awk -v name="\"name\": \"$1\"" 'index($0, name) { getline; print $2 + 0 }'
+}
+
+# Makes the sectors from START up to END behave so, without telling the filesystem.
+divert() { # fail_reads|fail_writes|hold_writes START END
+	local target
+	case $1 in
+	fail_reads) target="flakey $LOOP $2 0 1 1 error_reads" ;;
+	fail_writes) target="flakey $LOOP $2 0 1 1 error_writes" ;;
+	# For an hour, or until the table changes. Discards count as writes, and flushes go through.
+	hold_writes) target="delay $LOOP $2 0 $LOOP $2 3600000 $LOOP $2 0" ;;
+	esac
+	{
+		(($2 == 0)) || echo "0 $2 linear $LOOP 0"
+		echo "$2 $(($3 - $2)) $target"
+		(($3 == SECTORS)) || echo "$3 $((SECTORS - $3)) linear $LOOP $3"
+	} | dmsetup load mapped
+	dmsetup resume --nolockfs mapped
+}
+
+restore_disk() {
+	dmsetup load mapped --table "0 $SECTORS linear $LOOP 0"
+	dmsetup resume --nolockfs mapped
+}
+
+has_held_writes() { [[ $(dmsetup status mapped) =~ delay\ [0-9]+\ [1-9] ]]; }
+
+has_ended() { ! kill -0 "$1" 2>/dev/null; }
+
+# Fails, and does not hang, if COMMAND waits for something that the case is holding up.
+without_waiting() { # COMMAND...
+	"$@" &
+	eventually has_ended $! || fail "still waiting: $*" || return
+	wait $!
+}
+
 ### Looking at volumes
 
 drop_caches() { sync && echo 3 >/proc/sys/vm/drop_caches; }
@@ -127,6 +181,14 @@ assert_zeros() { # FILE OFFSET LENGTH
 
 # Compares names, contents, modes, owners, link counts, modification times and attributes.
 assert_same_tree() { diff <(manifest --portable "$1" || echo failed) <(manifest --portable "$2"); }
+
+snapshot() { simplefs snapshot "$1" $MNT "${@:2}"; }
+
+# Mounts it on $WORK/NAME.
+mount_snapshot() {
+	mkdir -p "$WORK/$1"
+	mount -t simplefs -o "ro,snapshot=$1" "$DEV" "$WORK/$1"
+}
 
 # Runs pjdfstest in the present directory.
 assert_pjdfstest() { # SUMMARY MAY-REMOUNT [PATTERN]
@@ -175,8 +237,9 @@ check_kernel_log() {
 	local harmless='hrtimer|clocksource|tsc|TSC|sched: |workqueue: .* hogged|not supported error.*WRITE_ZEROES'
 	# Later kernels warn that they left out notices, when loop devices come and go quickly.
 	harmless+='|set_capacity_and_notify: .* suppressed'
+	# A message with no newline, such as iomap's about writeback, stays unseen until another follows.
+	echo '<7>selftest: reading the log' >/dev/kmsg
 	log=$(dmesg --raw) || return
-	[ -n "$log" ] || return 0
 	dmesg --clear
 	! grep -E -A 40 -f "$TOP/vm/kernel-faults" <<<"$log" || return
 	[ ! -e "$STATE/noisy" ] || return 0

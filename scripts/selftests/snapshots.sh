@@ -3,14 +3,6 @@
 # Snapshots of a mounted volume.
 . "$(dirname "$0")/lib.sh"
 
-snapshot() { simplefs snapshot "$1" "$MNT" "${@:2}"; }
-
-# Mounts it on $WORK/NAME.
-mount_snapshot() {
-	mkdir -p "$WORK/$1"
-	mount -t simplefs -o "ro,snapshot=$1" "$DEV" "$WORK/$1"
-}
-
 # Takes a snapshot, and records what it must always look like.
 freeze_as() {
 	snapshot create "$1"
@@ -179,6 +171,21 @@ test_fill_the_volume_then_delete_snapshot_and_files() {
 	eventually assert_free_blocks "$blocks"
 }
 
+test_a_handle_from_after_the_snapshot_is_stale_after_a_rollback() {
+	local handle inode
+	only_simplefs
+	new_volume 16M
+	snapshot create empty
+	echo scratch >discarded
+	handle=$(sys handle discarded) inode=$(stat -c %i discarded)
+	unmount_volume
+	simplefs snapshot rollback "$DEV" empty
+	mount_volume
+	echo private >successor
+	assert_eq "$(stat -c %i successor)" "$inode"
+	assert_fails 'Stale' sys open-handle . "$handle"
+}
+
 test_rollback() {
 	new_tree
 	freeze_as good
@@ -250,8 +257,52 @@ test_refused_while_a_swap_file_is_active() {
 	assert_fails 'swap|busy' snapshot create refused
 	swapoff swap
 	snapshot create taken
-	# Swap would write in place, over blocks that the snapshot holds.
-	assert_fails 'swapon failed' swapon swap
+}
+
+# Swap writes in place, so it must not get the blocks that the snapshot holds.
+test_swap_file_gets_blocks_of_its_own() {
+	local name
+	only_simplefs
+	new_volume 96M
+	umask 077
+	fallocate -l 8M preallocated
+	random_file written 8M
+	# The last MiB is no part of the swap area.
+	mkswap -q written 7168
+	mkswap -q preallocated
+	cp written "$WORK/written"
+	freeze_as before
+	for name in preallocated written; do
+		swapon "$name"
+		assert_match "$(sys swap-out 4194304)" '^[1-9][0-9]* kB'
+		swapoff "$name"
+	done
+	remount
+	cmp -n 4096 written "$WORK/written"
+	cmp -i 7M written "$WORK/written"
+	mount_snapshot before
+	assert_unchanged before
+	swapon preallocated
+	swapoff preallocated
+}
+
+test_swap_file_that_cannot_get_its_own_blocks() {
+	only_simplefs
+	new_volume 32M
+	umask 077
+	random_file swap 20M
+	mkswap -q swap
+	cp --reflink=always swap clone
+	snapshot create holder
+	allow_kernel_messages
+	assert_fails 'Invalid argument' swapon swap
+	cmp swap clone
+	rm clone
+	assert_fails 'No space' swapon swap
+	assert_logged 'a snapshot holds the swap file.*delete the snapshot'
+	snapshot delete holder
+	swapon swap
+	swapoff swap
 }
 
 run_tests

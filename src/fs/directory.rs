@@ -89,7 +89,7 @@ impl vfs::DirectoryOperations for Mount {
         .map(Node::new)
     }
 
-    fn link(directory: &Exclusive<'_>, name: &[u8], inode: &Inode) -> Result {
+    fn link(directory: &Exclusive<'_>, name: &[u8], inode: &Exclusive<'_>) -> Result {
         let (superblock, now) = (directory.superblock(), now(directory));
         superblock.change(|engine| engine.link(directory.handle(), name, inode.handle(), now))?;
         directory.follow_entries(now);
@@ -97,7 +97,7 @@ impl vfs::DirectoryOperations for Mount {
         Ok(())
     }
 
-    fn unlink(directory: &Exclusive<'_>, name: &[u8], inode: &Inode) -> Result {
+    fn unlink(directory: &Exclusive<'_>, name: &[u8], inode: &Exclusive<'_>) -> Result {
         let (superblock, now) = (directory.superblock(), now(directory));
         superblock.change(|engine| engine.unlink(directory.handle(), name, inode.handle(), now))?;
         directory.follow_entries(now);
@@ -106,18 +106,19 @@ impl vfs::DirectoryOperations for Mount {
     }
 
     fn rename(rename: &Rename<'_, Self>) -> Result {
-        let Rename { inode, from, to, target, .. } = *rename;
-        if target.is_some() {
+        let Rename { inode, from, to, file, replaced, .. } = *rename;
+        let replaces = replaced.is_some() || matches!(rename.kind, RenameKind::Exchange(_));
+        if let Some(file) = file.filter(|_| replaces) {
             // Programs replace a file by renaming a new one over it, often without an fsync. The
             // data goes first, so that a crash cannot leave the name on an empty file.
-            inode.write_pending_data()?;
+            file.write_pending_data()?;
         }
         let now = now(inode);
         let apply = |whiteout: Option<&NewInode<'_>>| {
             inode.superblock().change(|engine| {
-                let how = match (&rename.kind, target.map(Inode::handle)) {
-                    (RenameKind::Exchange, Some(other)) => RenameMode::Exchange(other),
-                    (_, replaced) => RenameMode::Move { replaced, whiteout },
+                let how = match rename.kind {
+                    RenameKind::Exchange(other) => RenameMode::Exchange(other.handle()),
+                    _ => RenameMode::Move { replaced: replaced.map(|old| old.handle()), whiteout },
                 };
                 let from = Place { directory: from.0.handle(), name: from.1 };
                 let to = Place { directory: to.0.handle(), name: to.1 };
@@ -134,11 +135,10 @@ impl vfs::DirectoryOperations for Mount {
         from.0.follow_entries(now);
         to.0.follow_entries(now);
         inode.follow_move(now);
-        if let Some(target) = target {
-            match rename.kind {
-                RenameKind::Exchange => target.follow_move(now),
-                _ => target.follow_names(now),
-            };
+        if let RenameKind::Exchange(other) = rename.kind {
+            other.follow_move(now);
+        } else if let Some(replaced) = replaced {
+            replaced.follow_names(now);
         }
         Ok(())
     }

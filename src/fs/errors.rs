@@ -52,7 +52,7 @@ impl ErrorPolicy {
     }
 
     fn may_log(&self) -> bool {
-        let interval = vfs::uptime_seconds() / INTERVAL_SECONDS;
+        let interval = vfs::uptime_microseconds() / (INTERVAL_SECONDS * 1_000_000);
         if self.interval.swap(interval, Relaxed) != interval {
             self.lines.store(0, Relaxed);
         }
@@ -115,13 +115,12 @@ impl Volume {
         if policy.may_log() {
             vfs::log_error(device, format_args!("{damage}"));
         }
-        // The device may be what is failing. fsck finds the damage without the flag too.
-        let _ = self.engine.record_damage();
+        self.record_damage();
         policy.panic_if_asked();
         let writing = self.engine.is_writable() && !self.engine.is_stopped();
         if writing && policy.action() == OnError::RemountReadOnly {
             // The changes so far are sound. If they cannot be committed, that is logged as well.
-            let _ = self.engine.commit();
+            let _ = self.unless_frozen(|| self.engine.commit());
             self.engine.shut_down();
             policy.journal_stopped(device, damage);
         }
@@ -168,6 +167,12 @@ impl SuperBlock {
             return Err(self.fail(engine::Error::ReadOnly));
         }
         Ok(())
+    }
+
+    /// Fails once the journal has stopped with changes that it may have lost.
+    pub(super) fn check_durable(&self) -> Result {
+        let has_lost = self.filesystem().is_writer() && self.volume().engine.is_stopped();
+        (!has_lost).then_some(()).ok_or(EIO)
     }
 
     /// Asks the engine something.

@@ -9,18 +9,19 @@ use crate::vfs::{self, errno, Allocation, File, Remap, Shared, WriteLock};
 use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 
-type Io<'a> = vfs::Io<'a, Mount>;
+type Read<'a> = vfs::Read<'a, Mount>;
+type Write<'a> = vfs::Write<'a, Mount>;
 
-fn lock_shared<'a>(io: &Io<'a>) -> Result<Shared<'a, Mount>> {
-    match io.must_not_wait() {
-        true => io.inode().try_lock_shared().ok_or(EAGAIN),
-        false => Ok(io.inode().lock_shared()),
+fn lock_shared(inode: &Inode, must_not_wait: bool) -> Result<Shared<'_, Mount>> {
+    match must_not_wait {
+        true => inode.try_lock_shared().ok_or(EAGAIN),
+        false => Ok(inode.lock_shared()),
     }
 }
 
 /// Returns the bytes that the write will cover, once it is allowed and prepared for.
-fn begin_write(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<Range<u64>> {
-    let range = io.check_write()?;
+fn begin_write(io: &mut Write<'_>, inode: &Exclusive<'_>) -> Result<Range<u64>> {
+    let range = io.check_write(WriteLock::Exclusive(inode))?;
     if !range.is_empty() {
         io.mark_modified(WriteLock::Exclusive(inode))?;
         resize::prepare_write(inode, &range)?;
@@ -35,14 +36,16 @@ fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
     let inode = inode.lock_cache();
     // Once the range is clean, and nobody can dirty it, what is still reserved has no data.
     let blocks = FileBlock::touching(bytes);
-    if inode.write_and_wait(blocks.start.offset()..blocks.end.offset()).is_ok() {
+    let bytes = blocks.start.offset()..blocks.end.offset();
+    // A lost page is found again by its reservation.
+    if inode.write_and_wait(bytes.clone()).is_ok() && !inode.may_have_lost(&bytes) {
         // What cannot be given back now is when the inode leaves the cache.
         let _ = inode.superblock().volume().engine.abandon(inode.handle(), blocks);
     }
 }
 
 /// Copies as much into the page cache as there is space for.
-fn write_cached(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<usize> {
+fn write_cached(io: &mut Write<'_>, inode: &Exclusive<'_>) -> Result<usize> {
     let (mut total, mut retried) = (0, false);
     while !io.remaining().is_empty() {
         match io.write_cached(inode) {
@@ -62,9 +65,13 @@ fn write_cached(io: &mut Io<'_>, inode: &Exclusive<'_>) -> Result<usize> {
 }
 
 /// Writes whole blocks within the file beside other direct I/O. Returns zero for anything else.
-fn write_direct_concurrently(io: &mut Io<'_>) -> Result<usize> {
-    let (inode, lock) = (io.inode(), lock_shared(io)?);
-    let range = io.check_write()?;
+fn write_direct_concurrently(io: &mut Write<'_>) -> Result<usize> {
+    let inode = io.inode();
+    let lock = lock_shared(inode, io.must_not_wait())?;
+    if inode.is_being_cloned() {
+        return Ok(0);
+    }
+    let range = io.check_write(WriteLock::Shared(&lock))?;
     if range.is_empty()
         || !is_aligned(&range)
         || range.end > inode.size()
@@ -76,13 +83,14 @@ fn write_direct_concurrently(io: &mut Io<'_>) -> Result<usize> {
     let result = io.write_direct(WriteLock::Shared(&lock));
     drop(lock);
     if result.is_err_and(|error| error != EIOCBQUEUED) && !io.must_not_wait() {
+        io.leave_gate();
         abandon_write(&inode.lock(), &range);
     }
     result
 }
 
 /// Extends the file or writes parts of blocks, whose other parts may have to be zeroed or copied.
-fn write_direct_alone(io: &mut Io<'_>) -> Result<usize> {
+fn write_direct_alone(io: &mut Write<'_>) -> Result<usize> {
     if io.must_not_wait() {
         return Err(EAGAIN);
     }
@@ -100,10 +108,17 @@ fn write_direct_alone(io: &mut Io<'_>) -> Result<usize> {
     io.sync_if_required(total)
 }
 
-fn write_direct(io: &mut Io<'_>) -> Result<usize> {
+fn write_direct(io: &mut Write<'_>) -> Result<usize> {
+    if io.must_not_wait() && io.awaits_sync() {
+        return Err(EAGAIN);
+    }
     let done = write_direct_concurrently(io)?;
     if io.remaining().is_empty() {
         return Ok(done);
+    }
+    if done == 0 {
+        // The holder of the exclusive lock may be waiting at the gate.
+        io.leave_gate();
     }
     match write_direct_alone(io) {
         Err(_) if done != 0 => Ok(done),
@@ -126,18 +141,19 @@ impl vfs::FileOperations for Mount {
         }
     }
 
-    fn read(io: &mut Io<'_>) -> Result<usize> {
+    fn read(io: &mut Read<'_>) -> Result<usize> {
         io.inode().superblock().check_readable()?;
-        if !io.is_direct() {
+        // After a failed write, only the cache may have the data.
+        if !io.is_direct() || io.inode().may_have_lost(&io.remaining()) {
             return io.read_cached();
         }
         if io.remaining().is_empty() {
             return Ok(0);
         }
-        io.read_direct(&lock_shared(io)?)
+        io.read_direct(&lock_shared(io.inode(), io.must_not_wait())?)
     }
 
-    fn write(io: &mut Io<'_>) -> Result<usize> {
+    fn write(io: &mut Write<'_>) -> Result<usize> {
         io.inode().superblock().check_writable()?;
         if io.is_direct() {
             return write_direct(io);

@@ -8,8 +8,8 @@
 
 use super::{Exclusive, Handle, Inode, InodeRef, SuperBlock};
 use crate::engine::{self, Attributes, Change, FileKind, InodeNumber, Timestamp};
-use crate::vfs::{Metadata, Time, Times};
-use core::sync::atomic::{AtomicBool, AtomicU32};
+use crate::vfs::{log_error, Metadata, Time, Times};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use kernel::prelude::*;
 
 /// The filesystem's part of a VFS inode.
@@ -21,6 +21,8 @@ pub(crate) struct Node {
     pub(super) emptied: AtomicBool,
     /// A truncation ended within a block, and the device may still have the bytes after it.
     pub(super) cut: AtomicBool,
+    /// The last attempt to log the times failed.
+    times_unstored: AtomicBool,
 }
 
 impl Node {
@@ -45,6 +47,7 @@ impl Node {
                 flags: attributes.flags.into(),
                 emptied: false.into(),
                 cut: false.into(),
+                times_unstored: false.into(),
             },
             metadata,
         )
@@ -137,6 +140,12 @@ impl Inode {
     pub(super) fn evict(&self) {
         let superblock = self.superblock();
         let (mount, engine) = (superblock.filesystem(), &superblock.volume().engine);
+        if self.node().times_unstored.load(Relaxed) && self.links() != 0 && self.has_new_times() {
+            let number = self.handle().number().0;
+            let message =
+                format_args!("no room to store the times of inode {number}; they are lost");
+            log_error(superblock.volume().device.name(), message);
+        }
         if self.links() != 0 || !mount.is_writer() || engine.is_stopped() {
             // It only returns reservations, and nobody is left to tell of a failure.
             let _ = engine.release(self.handle());
@@ -158,18 +167,33 @@ impl Inode {
         }
     }
 
-    /// Logs the VFS's times, if they are news.
+    /// Whether the engine lacks a time other than that of the last access.
+    fn has_new_times(&self) -> bool {
+        let (own, stored) = (self.times(), times_of(&self.handle().attributes()));
+        (own.modified, own.changed) != (stored.modified, stored.changed)
+    }
+
+    /// Logs the VFS's times, if they are news. If that fails, the inode stays dirty.
     pub(super) fn record_times(&self) -> Result {
         let (superblock, times) = (self.superblock(), self.times());
-        let engine = &superblock.volume().engine;
-        let writing = superblock.filesystem().is_writer() && !engine.is_stopped();
+        let volume = superblock.volume();
+        let writing = superblock.filesystem().is_writer() && !volume.engine.is_stopped();
         if !writing || times == times_of(&self.handle().attributes()) {
             return Ok(());
         }
-        match engine.set_attributes(self.handle(), &set_times(times)) {
-            // Under a snapshot even this takes space. Times alone are not worth failing a sync for.
-            Err(engine::Error::NoSpace) => {}
-            result => superblock.check(result)?,
+        // Under a snapshot even this takes space. Only an inode that found none outlasts a freeze.
+        let result = volume
+            .unless_frozen(|| volume.engine.set_attributes(self.handle(), &set_times(times)))
+            .unwrap_or(Err(engine::Error::NoSpace));
+        self.node().times_unstored.store(result == Err(engine::Error::NoSpace), Relaxed);
+        match superblock.check(result) {
+            Ok(()) => {}
+            // Otherwise reading a full volume would keep every inode in memory.
+            Err(ENOSPC) if !self.has_new_times() => return Ok(()),
+            Err(error) => {
+                self.mark_dirty();
+                return Err(error);
+            }
         }
         if times != self.times() {
             self.mark_dirty();
@@ -183,10 +207,9 @@ impl Inode {
         if !superblock.filesystem().is_writer() {
             return superblock.check_readable();
         }
-        if !data_only {
-            self.record_times()?;
-        }
-        superblock.query(|engine| engine.sync_inode(self.handle(), data_only))
+        // Times that cannot be stored must not keep the data from becoming durable.
+        let times = if data_only { Ok(()) } else { self.record_times() };
+        superblock.query(|engine| engine.sync_inode(self.handle(), data_only)).and(times)
     }
 
     /// The engine has moved one of this inode's names at `time`. The inode need not be locked.
@@ -196,16 +219,16 @@ impl Inode {
         self.reconcile_times(&attributes);
         attributes
     }
+}
 
-    /// The engine has added or removed one of this locked inode's names at `time`.
+impl Exclusive<'_> {
+    /// The engine has added or removed one of this inode's names at `time`.
     pub(super) fn follow_names(&self, time: Timestamp) -> Attributes {
         let attributes = self.follow_move(time);
         self.set_links(attributes.links);
         attributes
     }
-}
 
-impl Exclusive<'_> {
     /// The engine has changed this directory's entries at `time`.
     pub(super) fn follow_entries(&self, time: Timestamp) {
         self.set_modified(time.into());

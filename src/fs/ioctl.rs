@@ -99,14 +99,17 @@ fn shut_down(file: &File, argument: usize) -> Result {
         volume.shut_down("on request");
         Ok(())
     };
-    // The shutdown goes ahead even if what should precede it fails.
-    let _ = match u32::from_ne_bytes(copy_in(argument)?) {
-        AFTER_WRITING_EVERYTHING => superblock.while_frozen(stop),
+    let was_shut_down = volume.is_shut_down();
+    let synced = match u32::from_ne_bytes(copy_in(argument)?) {
+        AFTER_WRITING_EVERYTHING => {
+            superblock.check_durable().and_then(|()| superblock.while_frozen(stop))
+        }
         AFTER_A_COMMIT => <Mount as vfs::SuperOperations>::sync(superblock),
         AT_ONCE => Ok(()),
         _ => return Err(EINVAL),
     };
-    stop()
+    // The shutdown goes ahead even if what should precede it fails.
+    stop().and(if was_shut_down { Ok(()) } else { synced })
 }
 
 fn copy_snapshot_out(argument: usize, snapshot: &Snapshot, exclusive_blocks: u64) -> Result {
@@ -120,16 +123,28 @@ fn create_snapshot(file: &File, argument: usize) -> Result {
     let name = SnapshotRecord::decode(&bytes).ok_or(EINVAL)?.name;
     engine::check_snapshot_name(name).or(Err(EINVAL))?;
     let superblock = file.inode().superblock();
-    // Freezing waits for every writer, so this must not stay one.
-    file.while_writable(|| superblock.check_writable())?;
-    if !superblock.volume().try_begin(Activity::Snapshot) {
-        return Err(ETXTBSY);
+    let snapshot = file.while_writable_unless_frozen(|| {
+        superblock.check_writable()?;
+        if !superblock.volume().try_begin(Activity::Snapshot) {
+            return Err(ETXTBSY);
+        }
+        let snapshot = take_snapshot(file, name);
+        superblock.volume().end(Activity::Snapshot);
+        snapshot
+    })?;
+    copy_snapshot_out(argument, &snapshot, 0)
+}
+
+/// Writers wait only for the cut, and for none of the work before and after it.
+fn take_snapshot(file: &File, name: &[u8]) -> Result<Snapshot> {
+    let superblock = file.inode().superblock();
+    superblock.query(|engine| engine.finish_snapshot_deletion())?;
+    if superblock.query(|engine| engine.find_snapshot(name))?.is_some() {
+        return Err(EEXIST);
     }
-    let snapshot = superblock.while_frozen(|| {
-        superblock.query(|engine| engine.create_snapshot(name, now(file.inode())))
-    });
-    superblock.volume().end(Activity::Snapshot);
-    copy_snapshot_out(argument, &snapshot?, 0)
+    let snapshot = superblock
+        .while_quiet(|| superblock.query(|engine| engine.cut_snapshot(name, now(file.inode()))))?;
+    superblock.query(|engine| engine.commit()).map(|()| snapshot)
 }
 
 fn delete_snapshot(file: &File, argument: usize) -> Result {
@@ -137,7 +152,7 @@ fn delete_snapshot(file: &File, argument: usize) -> Result {
     let name = SnapshotRecord::decode(&bytes).ok_or(EINVAL)?.name;
     engine::check_snapshot_name(name).or(Err(EINVAL))?;
     let superblock = file.inode().superblock();
-    file.while_writable(|| {
+    file.while_writable_unless_frozen(|| {
         superblock.change(|engine| engine.delete_snapshot(name))?;
         superblock.retry_deletions();
         Ok(())

@@ -5,7 +5,7 @@
 //! A write reserves space as it dirties the cache, is given blocks when it is written back, and
 //! enters the file's tree only once the device has it. A direct write starts at the second step.
 
-use super::{volume::Activity, Inode, Mount};
+use super::{swap, Exclusive, Inode, Mount};
 use crate::engine::{FileBlock, Mapping, Placement, PlacementKind, Target, Writer, BLOCK_BYTES};
 use crate::vfs::{self, Backing, Extent, Intent};
 use core::ops::Range;
@@ -47,9 +47,30 @@ fn placed(placement: &Placement) -> Extent {
     extent(placement.start, placement.blocks, backing)
 }
 
+/// The engine's way to say that it would have had to wait, as the kernel's.
+fn again_if_busy<T>(result: Result<T>) -> Result<T> {
+    result.map_err(|error| if error == EBUSY { EAGAIN } else { error })
+}
+
 impl Inode {
     pub(super) fn mapping_of(&self, blocks: Range<FileBlock>) -> Result<Mapping> {
         self.superblock().query(|engine| engine.map(self.handle(), blocks))
+    }
+
+    /// Whether `test` holds for any mapping in `blocks`, which it is given in order.
+    pub(super) fn any_mapping(
+        &self,
+        mut blocks: Range<FileBlock>,
+        mut test: impl FnMut(&Mapping) -> Result<bool>,
+    ) -> Result<bool> {
+        while !blocks.is_empty() {
+            let mapping = self.mapping_of(blocks.clone())?;
+            if test(&mapping)? {
+                return Ok(true);
+            }
+            blocks.start = mapping.range().end;
+        }
+        Ok(false)
     }
 
     fn reserve(&self, blocks: Range<FileBlock>) -> Result<Mapping> {
@@ -60,6 +81,14 @@ impl Inode {
     fn place(&self, blocks: Range<FileBlock>, writer: Writer) -> Result<Option<Placement>> {
         self.superblock().check_writable().or(Err(EIO))?;
         self.superblock().query(|engine| engine.place(self.handle(), blocks, writer))
+    }
+
+    fn map_for_reading(&self, blocks: Range<FileBlock>, may_wait: bool) -> Result<Extent> {
+        let mapping = again_if_busy(self.superblock().query(|engine| match may_wait {
+            true => engine.map_for_reading(self.handle(), blocks),
+            false => engine.try_map_for_reading(self.handle(), blocks),
+        }))?;
+        Ok(stored(&mapping))
     }
 
     fn map_for_report(&self, blocks: Range<FileBlock>) -> Result<Extent> {
@@ -114,12 +143,20 @@ impl Inode {
         Ok(placed(&placement))
     }
 
-    fn map_for_direct_write(&self, bytes: &Range<u64>, may_wait: bool) -> Result<Extent> {
+    /// `EAGAIN` unless all of `bytes` is a plain overwrite.
+    fn map_for_overwrite(&self, bytes: &Range<u64>, may_wait: bool) -> Result<Extent> {
         self.superblock().check_writable().or(Err(EIO))?;
-        match self.superblock().query(|engine| engine.place_overwrite(self.handle(), bytes))? {
-            Some(placement) => return Ok(placed(&placement)),
-            None if !may_wait => return Err(EAGAIN),
-            None => {}
+        let placement = again_if_busy(self.superblock().query(|engine| match may_wait {
+            true => engine.place_overwrite(self.handle(), bytes),
+            false => engine.try_place_overwrite(self.handle(), bytes),
+        }))?;
+        placement.as_ref().map(placed).ok_or(EAGAIN)
+    }
+
+    fn map_for_direct_write(&self, bytes: &Range<u64>) -> Result<Extent> {
+        match self.map_for_overwrite(bytes, true) {
+            Err(EAGAIN) => {}
+            result => return result,
         }
         match self.place(FileBlock::touching(bytes), Writer::Direct) {
             // The rest of a shared block must be copied, which the page cache does.
@@ -155,11 +192,16 @@ impl Inode {
             let _ = self.superblock().volume().engine.unreserve(self.handle(), blocks);
         }
     }
+}
 
-    /// Writes the file if any of it has no place on the disk yet.
+impl Exclusive<'_> {
+    /// Writes the file if any of it has no place on the disk yet, or was lost on its way there.
     pub(super) fn write_pending_data(&self) -> Result {
-        if self.is_regular() && self.handle().has_pending_data() {
-            self.write_and_wait(0..u64::MAX)?;
+        let all = 0..u64::MAX;
+        if self.handle().has_pending_data() || self.may_have_lost(&all) {
+            // The pages that an unreported failure lost may have left the cache.
+            self.write_and_wait(all.clone())?;
+            self.store(all)?;
         }
         Ok(())
     }
@@ -169,13 +211,14 @@ impl vfs::DataOperations for Mount {
     fn map(inode: &Inode, bytes: Range<u64>, intent: Intent) -> Result<Extent> {
         let blocks = FileBlock::touching(&bytes);
         match intent {
-            Intent::Read => Ok(stored(&inode.mapping_of(blocks)?)),
+            Intent::Read { may_wait } => inode.map_for_reading(blocks, may_wait),
             Intent::Report => inode.map_for_report(blocks),
             Intent::Write => Ok(reserved(&inode.reserve(blocks)?)),
             Intent::Zero => inode.map_for_zeroing(blocks),
             Intent::Fault => inode.map_for_fault(blocks),
             Intent::Writeback => inode.map_for_writeback(blocks),
-            Intent::DirectWrite { may_wait } => inode.map_for_direct_write(&bytes, may_wait),
+            Intent::DirectWrite => inode.map_for_direct_write(&bytes),
+            Intent::Overwrite { may_wait } => inode.map_for_overwrite(&bytes, may_wait),
             Intent::Swap => inode.map_for_swap(blocks),
         }
     }
@@ -192,16 +235,22 @@ impl vfs::DataOperations for Mount {
         inode.superblock().query(|engine| engine.complete_write(inode.handle(), bytes, checksum))
     }
 
+    fn may_miss_writes(inode: &Inode, bytes: Range<u64>) -> Result<bool> {
+        // A failed write to new blocks stays pending. Any other went to the file's own.
+        inode.any_mapping(FileBlock::touching(&bytes), |mapping| {
+            Ok(mapping.pending || (matches!(mapping.target, Target::Written(_)) && !mapping.shared))
+        })
+    }
+
     fn begin_swap(inode: &Inode) -> Result {
-        let superblock = inode.superblock();
-        superblock.check_writable()?;
-        if !superblock.filesystem().is_writer() {
-            return Err(EROFS);
-        }
-        superblock.volume().try_begin(Activity::Swap).then_some(()).ok_or(EBUSY)
+        swap::begin(inode)
+    }
+
+    fn prepare_swap(inode: &Exclusive<'_>, slots: Range<u64>) -> Result {
+        swap::prepare(inode, slots)
     }
 
     fn end_swap(inode: &Inode) {
-        inode.superblock().volume().end(Activity::Swap);
+        swap::end(inode);
     }
 }

@@ -19,6 +19,7 @@ mod mount;
 mod options;
 mod platform;
 mod resize;
+mod swap;
 mod volume;
 
 pub(crate) use mount::Mount;

@@ -2,11 +2,12 @@
 
 //! One superblock: the live volume, or a snapshot of it.
 
+use super::committer::DEFAULT_COMMIT_SECONDS;
 use super::errors::{refuse_mount, to_errno, OnError};
 use super::inode::Node;
 use super::volume::{Attachment, Volume, Volumes};
-use super::{committer::Committer, options::Options, Inode, InodeRef, SuperBlock};
-use crate::engine::{self, Epoch, InodeNumber, Timestamp, View};
+use super::{options::Options, Inode, InodeRef, SuperBlock};
+use crate::engine::{self, Epoch, InodeNumber, LogDamage, Timestamp, View};
 use crate::vfs::{self, errno, Device, List, Metadata, MountLog, MountRequest, OptionList};
 use crate::vfs::{LockClass, RwLock};
 use core::ffi::CStr;
@@ -22,7 +23,7 @@ pub(crate) struct Mount {
 }
 
 enum Kind {
-    Live(Committer),
+    Live,
     Snapshot { epoch: Epoch, name: List<u8> },
 }
 
@@ -33,13 +34,13 @@ impl Mount {
 
     pub(super) fn view(&self) -> View {
         match self.kind {
-            Kind::Live(_) => View::Live,
+            Kind::Live => View::Live,
             Kind::Snapshot { epoch, .. } => View::Snapshot(epoch),
         }
     }
 
     pub(super) fn is_live(&self) -> bool {
-        matches!(self.kind, Kind::Live(_))
+        matches!(self.kind, Kind::Live)
     }
 
     /// Whether this mount may change the volume, or could until the journal stopped.
@@ -67,7 +68,10 @@ impl Mount {
         if volume.device.is_read_only() {
             return Err(log.fail(EACCES, format_args!("the device is read-only; mount with -o ro")));
         }
-        volume.engine.start_writing().map_err(|error| refuse_mount(log, error))?;
+        volume.engine.start_writing().map_err(|error| match volume.engine.log_damage() {
+            Some(damage @ LogDamage::Unreadable(_)) => log.fail(EIO, format_args!("{damage}")),
+            _ => refuse_mount(log, error),
+        })?;
         Self::finish_interrupted_work(superblock).map_err(|error| {
             // This can only fail by stopping the journal, which has then said why.
             let _ = volume.engine.stop_writing();
@@ -96,8 +100,10 @@ impl Mount {
     }
 
     fn stop_writing(&self) -> engine::Result {
-        let Kind::Live(committer) = &self.kind else { return Ok(()) };
-        committer.stop();
+        if !self.is_live() {
+            return Ok(());
+        }
+        self.volume().committer().stop();
         let engine = &self.volume().engine;
         if !engine.is_writable() || engine.is_stopped() {
             return Ok(());
@@ -117,6 +123,7 @@ impl Drop for Mount {
         }
         if self.is_live() {
             self.volume().policy().set_action(OnError::ALL[0]);
+            self.volume().committer().set_seconds(DEFAULT_COMMIT_SECONDS);
         }
     }
 }
@@ -155,13 +162,20 @@ impl vfs::MountOperations for Mount {
         let undeleted = RwLock::new(&CLASS, List::default())?;
         let attachment = global.attach(device, read_only, log)?;
         let volume = &attachment.volume;
+        if volume.device.is_frozen() {
+            return Err(log.refuse_frozen());
+        }
         let kind = match &options.snapshot {
+            _ if volume.device.is_gone() => {
+                let message = format_args!("the medium has changed; unmount the old one first");
+                return Err(log.fail(EBUSY, message));
+            }
             Some(name) => Self::open_snapshot(volume, name, log)?,
             None if volume.engine.is_stopped() => {
                 let message = format_args!("the journal has stopped; unmount the snapshots first");
                 return Err(log.fail(EBUSY, message));
             }
-            None => Kind::Live(Committer::new(volume)?),
+            None => Kind::Live,
         };
         let limits = vfs::Limits {
             magic: engine::MAGIC,
@@ -194,8 +208,8 @@ impl vfs::MountOperations for Mount {
         let other_snapshot =
             || log.fail(EINVAL, format_args!("a remount cannot change snapshot=; unmount first"));
         let committer = match (&mount.kind, options.snapshot.as_deref()) {
-            (Kind::Live(committer), None) => committer,
-            (Kind::Live(_), Some(_)) => return Err(other_snapshot()),
+            (Kind::Live, None) => mount.volume().committer(),
+            (Kind::Live, Some(_)) => return Err(other_snapshot()),
             (Kind::Snapshot { name, .. }, Some(new)) if **name != *new => {
                 return Err(other_snapshot())
             }
@@ -203,6 +217,10 @@ impl vfs::MountOperations for Mount {
             _ => return Err(refuse_writable_snapshot(log)),
         };
         if read_only {
+            superblock.check_durable().map_err(|error| {
+                let message = "the journal has stopped, and the latest changes may be lost";
+                log.fail(error, format_args!("{message}; unmount the volume"))
+            })?;
             mount.stop_writing().map_err(to_errno)?;
         } else if mount.volume().engine.is_stopped() {
             return Err(log.fail(EROFS, format_args!("{}", engine::Error::Stopped)));
@@ -216,7 +234,7 @@ impl vfs::MountOperations for Mount {
             committer.set_seconds(seconds);
         }
         if !read_only {
-            committer.start();
+            committer.start(&mount.attachment.volume);
         }
         Ok(())
     }
@@ -248,6 +266,10 @@ impl vfs::SuperOperations for Mount {
         inode.evict();
     }
 
+    fn check_durable(superblock: &SuperBlock) -> Result {
+        superblock.check_durable()
+    }
+
     fn sync(superblock: &SuperBlock) -> Result {
         if !superblock.filesystem().is_writer() {
             return Ok(());
@@ -256,11 +278,17 @@ impl vfs::SuperOperations for Mount {
     }
 
     fn freeze(superblock: &SuperBlock) -> Result {
-        superblock.query(|engine| engine.checkpoint())
+        superblock.query(|engine| engine.checkpoint())?;
+        superblock.volume().set_frozen(true);
+        Ok(())
+    }
+
+    fn thaw(superblock: &SuperBlock) {
+        superblock.volume().set_frozen(false);
     }
 
     fn device_removed(superblock: &SuperBlock) {
-        superblock.volume().shut_down("because the device has gone");
+        superblock.volume().shut_down_without_device();
     }
 
     fn statistics(superblock: &SuperBlock) -> vfs::Statistics {
@@ -285,23 +313,23 @@ impl vfs::SuperOperations for Mount {
     fn show_options(&self, list: &mut OptionList) {
         match &self.kind {
             Kind::Snapshot { name, .. } => list.add(c"snapshot", name),
-            Kind::Live(committer) => {
+            Kind::Live => {
                 list.add(c"errors", self.volume().policy().action().name().as_bytes());
-                list.add_number(c"commit", committer.seconds());
+                list.add_number(c"commit", self.volume().committer().seconds());
             }
         }
     }
 
     fn reclaimable(&self) -> u64 {
         match &self.kind {
-            Kind::Live(committer) => committer.reclaimable(),
+            Kind::Live => self.volume().reclaimable(),
             Kind::Snapshot { .. } => 0,
         }
     }
 
     fn reclaim(&self) {
-        if let Kind::Live(committer) = &self.kind {
-            committer.reclaim();
+        if self.is_live() {
+            self.volume().reclaim();
         }
     }
 }

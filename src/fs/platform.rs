@@ -2,7 +2,7 @@
 
 //! The engine's surroundings in the kernel.
 
-use super::errors::ErrorPolicy;
+use super::{committer::Committer, errors::ErrorPolicy};
 use crate::engine::{self, BlockNumber, Error, LockClass, Marks, Result};
 use crate::vfs::{self, Device};
 use kernel::sync::Arc;
@@ -14,6 +14,7 @@ const PIN_LIMIT: u64 = 8192;
 pub(crate) struct Kernel {
     pub(super) device: Arc<Device>,
     pub(super) policy: ErrorPolicy,
+    pub(super) committer: Committer,
 }
 
 impl engine::Platform for Kernel {
@@ -43,12 +44,20 @@ impl engine::Platform for Kernel {
         self.device.read(block.0, ahead).or(Err(Error::Io))
     }
 
+    fn cached(&self, block: BlockNumber) -> Option<vfs::Buffer> {
+        self.device.cached(block.0)
+    }
+
     fn zeroed(&self, block: BlockNumber) -> Result<vfs::Buffer> {
         self.device.zeroed(block.0).or(Err(Error::Io))
     }
 
     fn write_home(&self, buffers: &[vfs::Buffer]) -> Result {
-        self.device.write_buffers(buffers).or(Err(Error::Io))
+        let mut pages = Self::allocate_pages(1)?;
+        buffers.iter().try_for_each(|buffer| {
+            pages.copy_from_slice(&*buffer.lock());
+            self.write_pages(BlockNumber(buffer.number()), &pages, 1)
+        })
     }
 
     fn read_pages(&self, first: BlockNumber, pages: &mut vfs::Pages, blocks: usize) -> Result {
@@ -59,12 +68,20 @@ impl engine::Platform for Kernel {
         self.device.write_pages(first.0, pages, blocks).or(Err(Error::Io))
     }
 
+    fn write_scattered(&self, homes: &[BlockNumber], pages: &vfs::Pages) -> Result {
+        self.device.write_scattered(pages, homes.len(), |index| homes[index].0).or(Err(Error::Io))
+    }
+
     fn flush(&self) -> Result {
         self.device.flush().or(Err(Error::Io))
     }
 
     fn journal_stopped(&self, cause: Error) {
         self.policy.journal_stopped(self.device.name(), cause);
+    }
+
+    fn wake_worker(&self) -> bool {
+        self.committer.wake()
     }
 }
 
@@ -152,6 +169,11 @@ impl<T: Send + Sync> engine::Lock<T> for vfs::RwLock<T> {
     #[inline]
     fn read(&self) -> Self::Shared<'_> {
         self.read()
+    }
+
+    #[inline]
+    fn try_read(&self) -> Option<Self::Shared<'_>> {
+        self.try_read()
     }
 
     #[inline]

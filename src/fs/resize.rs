@@ -45,7 +45,7 @@ fn prepare_to_grow(inode: &Exclusive<'_>) -> Result {
     if !tail.is_empty() {
         zero(inode, tail.clone())?;
         if let Target::Written(_) = inode.mapping_of(FileBlock::touching(&tail))?.target {
-            inode.write_and_wait(tail)?;
+            inode.store(tail)?;
         }
     }
     inode.node().cut.store(false, Ordering::Relaxed);

@@ -3,7 +3,7 @@
 //! A volume owns a device and its journal. The live mount and mounts of snapshots attach to it.
 
 use super::errors::{refuse_mount, ErrorPolicy};
-use super::{platform::Kernel, Engine};
+use super::{committer::Committer, platform::Kernel, Engine};
 use crate::engine::BLOCK_SIZE;
 use crate::vfs::{log_error, Device, DeviceNumber, List, LockClass, MountLog, RwLock};
 use core::sync::atomic::{AtomicBool, AtomicI32, Ordering};
@@ -15,6 +15,10 @@ pub(super) struct Volume {
     /// After the engine, so that the device discards its cache once no buffer is in use.
     pub(super) device: Arc<Device>,
     shut_down: AtomicBool,
+    /// Whether the live mount is frozen. Writes that the VFS would not hold off hold this shared.
+    frozen: RwLock<bool>,
+    /// Damage was found while the volume was frozen, and is not flagged on the device yet.
+    damage_unrecorded: AtomicBool,
     /// Swap files in use if positive, or snapshots being taken if negative.
     swap_or_snapshots: AtomicI32,
 }
@@ -28,8 +32,10 @@ pub(super) enum Activity {
 
 impl Volume {
     fn open(number: DeviceNumber, read_only: bool, log: &MountLog) -> Result<Self> {
+        static CLASS: LockClass = LockClass::new(c"simplefs_frozen");
         let device = Device::open(number, read_only).map_err(|error| {
             let reason = match error {
+                EAGAIN => return log.refuse_frozen(),
                 EBUSY => "the device is in use by another filesystem or program",
                 EINVAL => "the device's sectors are larger than a block of 4096 bytes",
                 EACCES | EROFS => "cannot open the device for writing; try -o ro",
@@ -38,9 +44,20 @@ impl Volume {
             log.fail(error, format_args!("{reason}"))
         })?;
         let device = Arc::new(device, GFP_KERNEL)?;
-        let platform = Kernel { device: device.clone(), policy: ErrorPolicy::default() };
+        let committer = Committer::new(device.name())?;
+        let platform = Kernel { device: device.clone(), policy: ErrorPolicy::default(), committer };
         let engine = Engine::open(platform).map_err(|error| refuse_mount(log, error))?;
-        Ok(Self { engine, device, shut_down: false.into(), swap_or_snapshots: 0.into() })
+        if let Some(damage) = engine.log_damage() {
+            log_error(device.name(), format_args!("{damage}"));
+        }
+        Ok(Self {
+            engine,
+            device,
+            shut_down: false.into(),
+            frozen: RwLock::new(&CLASS, false)?,
+            damage_unrecorded: false.into(),
+            swap_or_snapshots: 0.into(),
+        })
     }
 
     pub(super) fn policy(&self) -> &ErrorPolicy {
@@ -55,8 +72,43 @@ impl Volume {
         self.engine.shut_down();
     }
 
+    pub(super) fn shut_down_without_device(&self) {
+        self.shut_down("because the device has gone");
+    }
+
+    #[inline]
     pub(super) fn is_shut_down(&self) -> bool {
+        if self.device.is_gone() {
+            // Only the live mount is told.
+            self.shut_down_without_device();
+        }
         self.shut_down.load(Ordering::Acquire)
+    }
+
+    /// Runs `write`, which must not report damage, unless the volume is frozen.
+    pub(super) fn unless_frozen<T>(&self, write: impl FnOnce() -> T) -> Option<T> {
+        let frozen = self.frozen.read();
+        (!*frozen).then(write)
+    }
+
+    pub(super) fn set_frozen(&self, frozen: bool) {
+        *self.frozen.write() = frozen;
+        self.flush_damage_flag();
+    }
+
+    /// Flags the volume for fsck, now or at the thaw.
+    pub(super) fn record_damage(&self) {
+        self.damage_unrecorded.store(true, Ordering::Relaxed);
+        self.flush_damage_flag();
+    }
+
+    fn flush_damage_flag(&self) {
+        self.unless_frozen(|| {
+            if self.damage_unrecorded.swap(false, Ordering::Relaxed) {
+                // The device may be what is failing. fsck finds the damage without the flag too.
+                let _ = self.engine.record_damage();
+            }
+        });
     }
 
     /// Returns false if the other kind of activity is going on.

@@ -146,7 +146,8 @@ pub(super) unsafe extern "C" fn set<F: Operations>(
             result => result?,
         }
         if let Some(mode) = attributes.mode {
-            (*inode.raw()).i_mode = mode;
+            // A permission check reads it without the lock.
+            (&raw mut (*inode.raw()).i_mode).write_volatile(mode);
         }
         c::set_cached_acl(inode.raw(), kind, acl);
         finish_change(inode, &attributes)

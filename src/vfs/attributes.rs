@@ -171,6 +171,8 @@ impl<F: Operations> Table<F> {
             let inode = Inode::<F>::from_raw((*dentry).d_inode).assume_locked();
             inode.check_mutable()?;
             to_result(c::setattr_prepare(idmap, dentry, request))?;
+            let resizes = (*request).ia_valid & c::ATTR_SIZE != 0;
+            let _pass = resizes.then(|| inode.superblock().gate().enter()).transpose()?;
             let mut change = Self::requested_change(idmap, &inode, &*request);
             if let Some(mode) = change.mode {
                 change.acl = acl::for_mode(&inode, mode)?;

@@ -8,6 +8,7 @@
 #include <linux/crc32c.h>
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
+#include <linux/fiemap.h>
 #include <linux/fileattr.h>
 #include <linux/filelock.h>
 #include <linux/fs.h>
@@ -15,6 +16,7 @@
 #include <linux/huge_mm.h>
 #include <linux/iomap.h>
 #include <linux/mm.h>
+#include <linux/module.h>
 #include <linux/mount.h>
 #include <linux/pagemap.h>
 #include <linux/posix_acl.h>
@@ -24,10 +26,12 @@
 #include <linux/seq_file.h>
 #include <linux/slab.h>
 #include <linux/statfs.h>
+#include <linux/swap.h>
 #include <linux/task_io_accounting_ops.h>
 #include <linux/uaccess.h>
 #include <linux/uio.h>
 #include <linux/vmalloc.h>
+#include <linux/wait.h>
 #include <linux/workqueue.h>
 #include <linux/writeback.h>
 #include <linux/xattr.h>
@@ -53,7 +57,6 @@ CONSTANT(gfp_t, __GFP_ZERO);
 CONSTANT(slab_flags_t, SLAB_ACCOUNT);
 CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT);
 CONSTANT(unsigned int, ESCAPE_OCTAL);
-CONSTANT(unsigned int, PF_MEMALLOC_NOFS);
 CONSTANT(unsigned int, TASK_UNINTERRUPTIBLE);
 CONSTANT(blk_opf_t, REQ_IDLE);
 CONSTANT(blk_opf_t, REQ_META);
@@ -127,3 +130,10 @@ static inline struct workqueue_struct *rust_alloc_workqueue(const char *purpose,
 static inline bool rust_copy_from_user(void *to, unsigned long from, size_t size) { return !copy_from_user(to, (void __user *)from, size); }
 static inline bool rust_copy_to_user(unsigned long to, const void *from, size_t size) { return !copy_to_user((void __user *)to, from, size); }
 static inline void *rust_current(void) { return current; }
+static inline void rust_init_wait_queue(struct wait_queue_head *queue) { init_waitqueue_head(queue); }
+static inline long rust_wait(struct wait_queue_head *queue, bool (*test)(const void *), const void *argument, long timeout) { return wait_event_killable_timeout(*queue, test(argument), timeout); }
+static inline void rust_wake_up_all(struct wait_queue_head *queue) { wake_up_all(queue); }
+static inline void rust_spin_lock(spinlock_t *lock) { spin_lock(lock); }
+static inline void rust_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
+static inline u64 rust_swap_bytes(struct swap_info_struct *swap) { return (u64)swap->max << PAGE_SHIFT; }
+static inline bool rust_module_is_live(void *module) { return module_is_live(module); }

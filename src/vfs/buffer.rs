@@ -5,11 +5,7 @@
 //! An operation touches a dozen blocks, so finding, locking and releasing one that was used
 //! recently takes four atomic instructions and no call.
 
-use super::{
-    c,
-    pages::{plugged, Batch},
-    Device, BLOCK_SIZE,
-};
+use super::{c, pages::plugged, Device, BLOCK_SIZE};
 use core::{
     marker::PhantomData,
     ops::{Deref, DerefMut},
@@ -17,6 +13,9 @@ use core::{
     sync::atomic::{fence, AtomicPtr, AtomicUsize, Ordering},
 };
 use kernel::prelude::*;
+
+/// The offset of a higher block would overflow in the page cache.
+const BLOCK_NUMBER_BITS: u32 = 48;
 
 // The bits of `b_state` that are a filesystem's to use.
 const FLAGS_SHIFT: usize = c::BH_PrivateStart;
@@ -95,7 +94,7 @@ impl Device {
 
     /// The memory is not movable, because the filesystem may hold a buffer for a long time.
     fn find_buffer(&self, block: u64, flags: c::gfp_t) -> Option<Buffer> {
-        if block >> 48 != 0 {
+        if block >> BLOCK_NUMBER_BITS != 0 {
             return None;
         }
         // SAFETY: The device is open with this block size. A block beyond its end gives null.
@@ -114,8 +113,19 @@ impl Device {
         Ok(buffer)
     }
 
+    /// Returns a block if the cache has it, without waiting for anything.
+    pub(crate) fn cached(&self, block: u64) -> Option<Buffer> {
+        if block >> BLOCK_NUMBER_BITS != 0 {
+            return None;
+        }
+        // SAFETY: The device is open with this block size.
+        let raw = unsafe { c::__find_get_block(self.raw, block, BLOCK_SIZE as u32) };
+        NonNull::new(raw).map(Buffer).filter(Buffer::is_current)
+    }
+
     #[cold]
     fn fill(&self, buffer: &Buffer, ahead: u32) -> Result {
+        self.check_present()?;
         // SAFETY: Each buffer is counted, of this device, and locked before it is read.
         plugged(|| unsafe {
             c::lock_buffer(buffer.raw());
@@ -148,20 +158,6 @@ impl Device {
             c::unlock_buffer(buffer.raw());
         }
         Ok(buffer)
-    }
-
-    /// Writes `buffers` to their blocks and waits. Neighbours share a request.
-    pub(crate) fn write_buffers(&self, buffers: &[Buffer]) -> Result {
-        let mut batch = Batch::new(self, c::REQ_OP_WRITE | c::REQ_META);
-        plugged(|| {
-            for (index, buffer) in buffers.iter().enumerate() {
-                // SAFETY: The buffer is counted until the batch is finished, and is only read.
-                unsafe {
-                    batch.add(buffer.number(), (*buffer.raw()).b_data, buffers.len() - index)
-                };
-            }
-            batch.finish()
-        })
     }
 }
 

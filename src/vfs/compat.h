@@ -11,6 +11,7 @@ typedef struct fileattr compat_fileattr;
 static inline char **compat_inode_link(struct inode *inode) { return &inode->i_link; }
 static inline const struct qstr *compat_dentry_name(const struct dentry *dentry) { return &dentry->d_name; }
 static inline size_t compat_acl_size(const struct posix_acl *acl) { return posix_acl_xattr_size(acl->a_count); }
+static inline struct vfsmount *compat_file_mount(const struct file *file) { return file->f_path.mnt; }
 static inline struct dentry *compat_file_dentry(const struct file *file) { return file->f_path.dentry; }
 
 static inline bool compat_is_read_only(struct block_device *bdev) { return bdev_read_only(bdev); }
@@ -26,9 +27,11 @@ static inline bool compat_inode_is_new(struct inode *inode)
 
 #ifdef HAVE_FREEZE_OWNER
 static inline int compat_freeze_super(struct super_block *sb, enum freeze_holder who) { return freeze_super(sb, who, NULL); }
+static inline int compat_call_freeze(struct super_block *sb, enum freeze_holder who) { return sb->s_op->freeze_super(sb, who, NULL); }
 static inline int compat_thaw_super(struct super_block *sb, enum freeze_holder who) { return thaw_super(sb, who, NULL); }
 #else
 static inline int compat_freeze_super(struct super_block *sb, enum freeze_holder who) { return freeze_super(sb, who); }
+static inline int compat_call_freeze(struct super_block *sb, enum freeze_holder who) { return sb->s_op->freeze_super(sb, who); }
 static inline int compat_thaw_super(struct super_block *sb, enum freeze_holder who) { return thaw_super(sb, who); }
 #endif
 

@@ -7,6 +7,7 @@
 
 use super::{buffer, c, system::c_string, LockClass, RwLock, BLOCK_SIZE};
 use core::ffi::CStr;
+use core::sync::atomic::{AtomicBool, Ordering};
 use core::{ops::Range, ptr};
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -25,8 +26,13 @@ pub(super) fn sector(block: u64) -> u64 {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct DeviceNumber(pub(super) c::dev_t);
 
-/// The superblock that the block layer's requests go to. It is null or has not been killed.
-type Holder = RwLock<*mut c::super_block>;
+/// What the block layer's requests reach.
+struct Holder {
+    /// It is null or has not been killed.
+    superblock: RwLock<*mut c::super_block>,
+    /// The medium has been removed or replaced.
+    is_gone: AtomicBool,
+}
 
 /// An open block device. Its cache is empty when it is opened, and discarded when it is closed.
 ///
@@ -48,9 +54,12 @@ unsafe impl Sync for Device {}
 
 impl Device {
     /// Claims the device. As for any mount, a claim made for reading can write after a remount.
+    ///
+    /// `EAGAIN` if it is frozen, since any I/O would then wait.
     pub(crate) fn open(number: DeviceNumber, read_only: bool) -> Result<Self> {
         static CLASS: LockClass = LockClass::new(c"device_holder");
-        let holder = KBox::new(Holder::new(&CLASS, ptr::null_mut())?, GFP_KERNEL)?;
+        let superblock = RwLock::new(&CLASS, ptr::null_mut())?;
+        let holder = KBox::new(Holder { superblock, is_gone: false.into() }, GFP_KERNEL)?;
         let address = ptr::from_ref::<Holder>(&holder).cast_mut().cast();
         // SAFETY: The holder is what `Table` expects, and outlives the claim.
         let file = from_err_ptr(unsafe {
@@ -58,6 +67,9 @@ impl Device {
         })?;
         // SAFETY: `file` is an open block device.
         let mut device = Self { file, raw: unsafe { c::file_bdev(file) }, holder, name: [0; 32] };
+        if device.is_frozen() {
+            return Err(EAGAIN);
+        }
         let name = &mut device.name;
         // SAFETY: The device is open and claimed. `snprintf` ends the name within its buffer.
         unsafe {
@@ -106,8 +118,19 @@ impl Device {
         unsafe { c::compat_is_read_only(self.raw) }
     }
 
+    /// Whether the medium has been removed or replaced. This type then does no more I/O.
+    #[inline]
+    pub(crate) fn is_gone(&self) -> bool {
+        self.holder.is_gone.load(Ordering::Acquire)
+    }
+
+    pub(super) fn check_present(&self) -> Result {
+        (!self.is_gone()).then_some(()).ok_or(EIO)
+    }
+
     /// Makes every write that has completed durable.
     pub(crate) fn flush(&self) -> Result {
+        self.check_present()?;
         // SAFETY: The device is open.
         to_result(unsafe { c::blkdev_issue_flush(self.raw) })
     }
@@ -123,6 +146,7 @@ impl Device {
 
     /// Tells the device that `blocks` hold nothing.
     pub(crate) fn discard(&self, blocks: Range<u64>) -> Result {
+        self.check_present()?;
         let count = sector(blocks.end.saturating_sub(blocks.start));
         // SAFETY: The device is open, and checks the range.
         to_result(unsafe {
@@ -136,10 +160,11 @@ impl Device {
     ///
     /// The superblock must be replaced before its `kill_sb` returns.
     pub(super) unsafe fn set_superblock(&self, superblock: *mut c::super_block) {
-        *self.holder.write() = superblock;
+        *self.holder.superblock.write() = superblock;
     }
 
-    pub(super) fn is_frozen(&self) -> bool {
+    /// Whether the device is frozen, as it is while the device mapper has it suspended.
+    pub(crate) fn is_frozen(&self) -> bool {
         // SAFETY: The device is open.
         unsafe { c::atomic_read(&raw const (*self.raw).bd_fsfreeze_count) > 0 }
     }
@@ -170,30 +195,37 @@ impl Table {
 
     /// Releases `bd_holder_lock`, and runs `action` on the mounted superblock if there is one.
     ///
+    /// `finally` runs in either case.
+    ///
     /// # Safety
     ///
     /// The caller must hold `bd_holder_lock` of a device that a [`Device`] has claimed.
     unsafe fn with_superblock(
         device: *mut c::block_device,
         action: impl FnOnce(*mut c::super_block) -> c_int,
+        finally: impl FnOnce(&Holder),
     ) -> c_int {
         // SAFETY: `bd_holder_lock` keeps the holder alive, and the holder's lock the superblock,
-        // until the active reference takes over. `s_umount` waits for a mount in progress.
+        // until the active reference keeps both. `s_umount` waits for a mount in progress.
         unsafe {
-            let holder = (*(*device).bd_holder.cast::<Holder>()).read();
-            let superblock = *holder;
+            let holder = (*device).bd_holder.cast::<Holder>();
+            let guard = (*holder).superblock.read();
+            let superblock = *guard;
             let active =
                 !superblock.is_null() && c::atomic_inc_not_zero(&raw mut (*superblock).s_active);
-            drop(holder);
-            c::mutex_unlock(&raw mut (*device).bd_holder_lock);
+            drop(guard);
             if !active {
+                finally(&*holder);
+                c::mutex_unlock(&raw mut (*device).bd_holder_lock);
                 // A superblock that is being unmounted is still writing.
                 return if superblock.is_null() { 0 } else { EBUSY.to_errno() };
             }
+            c::mutex_unlock(&raw mut (*device).bd_holder_lock);
             c::down_read(&raw mut (*superblock).s_umount);
             let mounted = (*superblock).s_flags & c::SB_ACTIVE != 0;
             c::up_read(&raw mut (*superblock).s_umount);
             let status = if mounted { action(superblock) } else { 0 };
+            finally(&*holder);
             c::deactivate_super(superblock);
             status
         }
@@ -212,10 +244,15 @@ impl Table {
         }
     }
 
+    /// Superblocks with anonymous numbers, and those being made or killed, learn it from the flag.
     unsafe extern "C" fn mark_dead(device: *mut c::block_device, surprise: bool) {
-        // SAFETY: Holder operations are entered with `bd_holder_lock`.
+        let mark = |holder: &Holder| holder.is_gone.store(true, Ordering::Release);
+        // SAFETY: Holder operations are entered with `bd_holder_lock`, which keeps the holder.
         unsafe {
-            Self::with_superblock(device, |superblock| {
+            if surprise {
+                mark(&*(*device).bd_holder.cast());
+            }
+            let shut_down = |superblock: *mut c::super_block| {
                 if !surprise {
                     Self::sync_superblock(superblock);
                 }
@@ -223,28 +260,30 @@ impl Table {
                     shutdown(superblock);
                 }
                 0
-            });
+            };
+            Self::with_superblock(device, shut_down, mark);
         }
     }
 
     unsafe extern "C" fn sync(device: *mut c::block_device) {
         // SAFETY: Holder operations are entered with `bd_holder_lock`.
-        unsafe { Self::with_superblock(device, |superblock| Self::sync_superblock(superblock)) };
+        unsafe { Self::with_superblock(device, |mounted| Self::sync_superblock(mounted), |_| ()) };
     }
 
     unsafe extern "C" fn freeze(device: *mut c::block_device) -> c_int {
-        // SAFETY: Holder operations are entered with `bd_holder_lock`.
+        // SAFETY: Holder operations are entered with `bd_holder_lock`. Our superblocks have a
+        // `freeze_super`.
         unsafe {
-            Self::with_superblock(device, |mounted| {
-                c::compat_freeze_super(mounted, Self::BY_DEVICE)
-            })
+            let freeze = |mounted| c::compat_call_freeze(mounted, Self::BY_DEVICE);
+            Self::with_superblock(device, freeze, |_| ())
         }
     }
 
     unsafe extern "C" fn thaw(device: *mut c::block_device) -> c_int {
         // SAFETY: Holder operations are entered with `bd_holder_lock`.
         unsafe {
-            Self::with_superblock(device, |mounted| c::compat_thaw_super(mounted, Self::BY_DEVICE))
+            let thaw = |mounted| c::compat_thaw_super(mounted, Self::BY_DEVICE);
+            Self::with_superblock(device, thaw, |_| ())
         }
     }
 }

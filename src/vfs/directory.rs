@@ -39,10 +39,10 @@ pub(crate) trait DirectoryOperations: FileSystem {
     ) -> Result<(Self::Node, Metadata)>;
 
     /// Gives `inode` another name.
-    fn link(directory: &Exclusive<'_, Self>, name: &[u8], inode: &Inode<Self>) -> Result;
+    fn link(directory: &Exclusive<'_, Self>, name: &[u8], inode: &Exclusive<'_, Self>) -> Result;
 
     /// Removes a name of a file, or an empty directory.
-    fn unlink(directory: &Exclusive<'_, Self>, name: &[u8], inode: &Inode<Self>) -> Result;
+    fn unlink(directory: &Exclusive<'_, Self>, name: &[u8], inode: &Exclusive<'_, Self>) -> Result;
 
     /// Moves or exchanges names.
     fn rename(rename: &Rename<'_, Self>) -> Result;
@@ -53,19 +53,21 @@ pub(crate) struct Rename<'a, F: FileSystem> {
     pub(crate) inode: &'a Inode<F>,
     pub(crate) from: (&'a Exclusive<'a, F>, &'a [u8]),
     pub(crate) to: (&'a Exclusive<'a, F>, &'a [u8]),
-    /// What the new name refers to now.
-    pub(crate) target: Option<&'a Inode<F>>,
-    pub(crate) kind: RenameKind<'a>,
+    /// The inode again, if it is a regular file. The VFS does not lock every directory that moves.
+    pub(crate) file: Option<&'a Exclusive<'a, F>>,
+    /// What loses the new name, unless this is an exchange.
+    pub(crate) replaced: Option<&'a Exclusive<'a, F>>,
+    pub(crate) kind: RenameKind<'a, F>,
 }
 
 /// What becomes of the old name.
-pub(crate) enum RenameKind<'a> {
+pub(crate) enum RenameKind<'a, F: FileSystem> {
     /// It goes.
     Move,
     /// It names a new inode, which hides a lower layer's file from overlayfs.
     Whiteout(Template<'a>),
-    /// It names the target.
-    Exchange,
+    /// It names this, which had the new name.
+    Exchange(&'a Inode<F>),
 }
 
 /// One call of `getdents`.
@@ -88,6 +90,10 @@ impl Listing<'_> {
 
     /// Adds an entry whose type is that of `mode`. False if there is no room for it.
     pub(crate) fn add(&mut self, position: u64, name: &[u8], number: u64, mode: u16) -> bool {
+        if name.len() > c::NAME_MAX as usize {
+            // Readers within the kernel copy it to a buffer of that size.
+            return false;
+        }
         let kind = u32::from((mode & c::S_IFMT) >> 12);
         let position = position.min(i64::MAX as u64 - 1) as i64;
         // SAFETY: By the invariants. The name is readable.
@@ -140,6 +146,7 @@ impl<F: Operations> Table<F> {
         ..attributes::Table::<F>::WITH_FLAGS
     };
     pub(super) const FILE: &'static c::file_operations = &c::file_operations {
+        open: Some(Self::open),
         llseek: Some(c::generic_file_llseek),
         read: Some(c::generic_read_dir),
         iterate_shared: Some(Self::iterate),
@@ -158,6 +165,12 @@ impl<F: Operations> Table<F> {
             F::sync_metadata(directory)?;
         }
         Ok(())
+    }
+
+    unsafe extern "C" fn open(directory: *mut c::inode, _file: *mut c::file) -> c_int {
+        // SAFETY: By the callback contract.
+        file::tell_of_loss(unsafe { Inode::<F>::from_raw(directory) });
+        0
     }
 
     unsafe extern "C" fn lookup(
@@ -286,7 +299,7 @@ impl<F: Operations> Table<F> {
         status((|| unsafe {
             let directory = Inode::<F>::from_raw(directory).assume_locked();
             let inode = (*existing).d_inode;
-            F::link(&directory, name(dentry), Inode::from_raw(inode))?;
+            F::link(&directory, name(dentry), &Inode::from_raw(inode).assume_locked())?;
             c::ihold(inode);
             c::d_instantiate(dentry, inode);
             Self::sync_if_required(&directory)
@@ -297,9 +310,11 @@ impl<F: Operations> Table<F> {
         // SAFETY: By the callback contract both inodes are locked.
         let (directory, name, inode) = unsafe {
             let directory = Inode::<F>::from_raw(directory).assume_locked();
-            (directory, name(dentry), Inode::from_raw((*dentry).d_inode))
+            (directory, name(dentry), Inode::from_raw((*dentry).d_inode).assume_locked())
         };
-        status(F::unlink(&directory, name, inode).and_then(|()| Self::sync_if_required(&directory)))
+        status(
+            F::unlink(&directory, name, &inode).and_then(|()| Self::sync_if_required(&directory)),
+        )
     }
 
     unsafe extern "C" fn rename(
@@ -314,12 +329,15 @@ impl<F: Operations> Table<F> {
         if flags & !(c::RENAME_NOREPLACE | c::RENAME_EXCHANGE | c::RENAME_WHITEOUT) != 0 {
             return EINVAL.to_errno();
         }
-        // SAFETY: By the callback contract both directories are locked, and `old` is positive.
+        // SAFETY: By the callback contract both directories are locked, and so are a file that
+        // moves and whatever is replaced. `old` is positive, and so is `new` in an exchange.
         status((|| unsafe {
             let from = Inode::<F>::from_raw(old_directory).assume_locked();
             let to = Inode::<F>::from_raw(new_directory).assume_locked();
-            let kind = if flags & c::RENAME_EXCHANGE != 0 {
-                RenameKind::Exchange
+            let (inode, target) = (Inode::<F>::from_raw((*old).d_inode), (*new).d_inode);
+            let exchanges = flags & c::RENAME_EXCHANGE != 0;
+            let kind = if exchanges {
+                RenameKind::Exchange(Inode::from_raw(target))
             } else if flags & c::RENAME_WHITEOUT != 0 {
                 RenameKind::Whiteout(
                     Draft::new(idmap, &from, c::compat_dentry_name(old), c::S_IFCHR)?.1,
@@ -327,12 +345,15 @@ impl<F: Operations> Table<F> {
             } else {
                 RenameKind::Move
             };
-            let target = (*new).d_inode;
+            let file = inode.is_regular().then(|| inode.assume_locked());
+            let replaced =
+                (!exchanges && !target.is_null()).then(|| Inode::from_raw(target).assume_locked());
             F::rename(&Rename {
-                inode: Inode::from_raw((*old).d_inode),
+                inode,
                 from: (&from, name(old)),
                 to: (&to, name(new)),
-                target: (!target.is_null()).then(|| Inode::from_raw(target)),
+                file: file.as_deref(),
+                replaced: replaced.as_deref(),
                 kind,
             })?;
             Self::sync_if_required(&from).and_then(|()| Self::sync_if_required(&to))

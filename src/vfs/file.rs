@@ -3,17 +3,15 @@
 //! Operations on an open regular file.
 
 use super::{
-    attributes::sync_if_required,
-    c, errno, iomap, page_cache,
-    system::{count_or_status, status},
-    CacheLock, Exclusive, FileSystem, Inode, Io, Operations,
+    attributes::sync_if_required, c, errno, io::Io, iomap, page_cache, remap, system::status,
+    CacheLock, FileSystem, Inode, Operations, Read, Remap, SuperBlock, Write,
 };
-use core::{marker::PhantomData, mem::zeroed, ops::Range, ptr};
+use core::{marker::PhantomData, mem::zeroed, ops::Range};
 use kernel::{
     error::to_result,
     ffi::{c_int, c_long},
     prelude::*,
-    types::Opaque,
+    types::{Opaque, ScopeGuard},
 };
 
 /// Operations on open files. Directories share `sync_file` and `ioctl`.
@@ -25,10 +23,10 @@ pub(crate) trait FileOperations: FileSystem {
     fn close(inode: &Inode<Self>);
 
     /// Reads, and returns how many bytes.
-    fn read(io: &mut Io<'_, Self>) -> Result<usize>;
+    fn read(io: &mut Read<'_, Self>) -> Result<usize>;
 
     /// Writes, and returns how many bytes.
-    fn write(io: &mut Io<'_, Self>) -> Result<usize>;
+    fn write(io: &mut Write<'_, Self>) -> Result<usize>;
 
     /// Makes the file durable. Its data has been written.
     fn sync_file(inode: &Inode<Self>, data_only: bool) -> Result;
@@ -52,17 +50,6 @@ pub(crate) struct Allocation {
     pub(crate) allocate: bool,
     /// The file grows to the end of the range.
     pub(crate) extend: bool,
-}
-
-/// The arguments of a clone or a deduplication. Offsets are whole blocks.
-pub(crate) struct Remap<'a, F: FileSystem> {
-    pub(crate) source: &'a Inode<F>,
-    pub(crate) from: u64,
-    pub(crate) destination: &'a CacheLock<'a, F>,
-    /// It ends within a block only at or after the destination's end.
-    pub(crate) to: Range<u64>,
-    /// The two ranges were found to hold the same bytes.
-    pub(crate) identical: bool,
 }
 
 /// An open `file`.
@@ -97,13 +84,46 @@ impl<F: FileSystem> File<F> {
         unsafe { c::mnt_drop_write_file(self.0.get()) };
         result
     }
+
+    /// The same, but `EBUSY` if the filesystem is frozen, and not a wait that nothing can end.
+    pub(crate) fn while_writable_unless_frozen<T>(
+        &self,
+        action: impl FnOnce() -> Result<T>,
+    ) -> Result<T> {
+        let _unfrozen = self.inode().superblock().try_start_write()?;
+        // SAFETY: An open file holds its mount.
+        unsafe {
+            let mount = c::compat_file_mount(self.0.get());
+            to_result(c::mnt_get_write_access(mount))?;
+            let result = action();
+            c::mnt_put_write_access(mount);
+            result
+        }
+    }
+}
+
+impl<F: FileSystem> SuperBlock<F> {
+    /// Keeps the filesystem from being frozen while the guard lives. `EBUSY` if it is too late.
+    pub(super) fn try_start_write(&self) -> Result<impl Sized + '_> {
+        // SAFETY: The superblock is alive.
+        unsafe { c::sb_start_write_trylock(self.raw()) }.then_some(()).ok_or(EBUSY)?;
+        // SAFETY: It was started above. The raw pointer keeps the guard in this task.
+        Ok(ScopeGuard::new_with_data(self.raw(), |raw| unsafe { c::sb_end_write(raw) }))
+    }
+}
+
+/// Lets `syncfs` of a file that is being opened report a loss that others have heard of already.
+pub(super) fn tell_of_loss<F: Operations>(inode: &Inode<F>) {
+    if let Err(error) = F::check_durable(inode.superblock()) {
+        inode.superblock().report_to_syncfs(error);
+    }
 }
 
 impl<F: Operations> File<F> {
     /// Makes a change durable if the file was opened with `O_SYNC` or `O_DSYNC`, or is synchronous.
-    fn sync_if_required(&self) -> Result {
-        // SAFETY: The file is open.
-        if unsafe { (*self.0.get()).f_flags } & c::O_DSYNC != 0 {
+    pub(super) fn sync_if_required(&self) -> Result {
+        // SAFETY: The file is open. `fcntl` may be changing other flags.
+        if unsafe { (&raw const (*self.0.get()).f_flags).read_volatile() } & c::O_DSYNC != 0 {
             return F::sync_metadata(self.inode());
         }
         sync_if_required(self.inode())
@@ -128,7 +148,7 @@ impl<F: Operations> Table<F> {
         get_unmapped_area: Some(c::thp_get_unmapped_area),
         fsync: Some(Self::fsync),
         fallocate: Some(Self::fallocate),
-        remap_file_range: Some(Self::remap),
+        remap_file_range: Some(remap::remap::<F>),
         unlocked_ioctl: Some(Self::ioctl),
         compat_ioctl: Some(Self::compat_ioctl),
         #[cfg(CONFIG_FILE_LOCKING)]
@@ -141,6 +161,7 @@ impl<F: Operations> Table<F> {
         // SAFETY: By the callback contract the file is ours until it is open.
         status((|| unsafe {
             F::check_readable(Inode::from_raw(inode))?;
+            tell_of_loss(Inode::<F>::from_raw(inode));
             (*file).f_mode |= c::FMODE_NOWAIT | c::FMODE_CAN_ODIRECT;
             to_result(c::generic_file_open(inode, file))
         })())
@@ -154,12 +175,12 @@ impl<F: Operations> Table<F> {
 
     unsafe extern "C" fn read(request: *mut c::kiocb, memory: *mut c::iov_iter) -> isize {
         // SAFETY: By the callback contract.
-        count_or_status(F::read(&mut unsafe { Io::new(request, memory) }))
+        unsafe { Io::serve(request, memory, F::read) }
     }
 
     unsafe extern "C" fn write(request: *mut c::kiocb, memory: *mut c::iov_iter) -> isize {
         // SAFETY: By the callback contract.
-        count_or_status(F::write(&mut unsafe { Io::new(request, memory) }))
+        unsafe { Io::serve(request, memory, F::write) }
     }
 
     unsafe extern "C" fn splice_read(
@@ -211,59 +232,12 @@ impl<F: Operations> Table<F> {
         let file = unsafe { File::<F>::from_raw(raw) };
         let inode = file.inode().lock();
         inode.wait_for_direct_io();
-        // SAFETY: The file is open and its inode is locked.
-        let result = to_result(unsafe { c::file_modified(raw) })
-            .and_then(|()| F::allocate(&inode.lock_cache(), &request))
-            .and_then(|()| file.sync_if_required());
-        status(result) as c_long
-    }
-
-    unsafe extern "C" fn remap(
-        source: *mut c::file,
-        from: i64,
-        destination: *mut c::file,
-        to: i64,
-        mut length: i64,
-        flags: u32,
-    ) -> i64 {
-        if flags & !(c::REMAP_FILE_DEDUP | c::REMAP_FILE_ADVISORY) != 0 {
-            return EINVAL.to_errno().into();
-        }
-        // SAFETY: By the callback contract both files are open on one superblock. The locks are
-        // held from before the proofs of them are made until after their last use.
-        let result = unsafe {
-            let (file, other) = (File::<F>::from_raw(destination), File::<F>::from_raw(source));
-            let (inode, other) = (file.inode(), other.inode());
-            c::lock_two_nondirectories(inode.raw(), other.raw());
-            c::filemap_invalidate_lock_two(inode.mapping(), other.mapping());
-            let result = (|| {
-                let wanted = ptr::from_mut(&mut length);
-                to_result(c::generic_remap_file_range_prep(
-                    source,
-                    from,
-                    destination,
-                    to,
-                    wanted,
-                    flags,
-                ))?;
-                if length == 0 {
-                    return Ok(());
-                }
-                let locked: &Exclusive<'_, F> = &inode.assume_locked();
-                F::remap(&Remap {
-                    source: other,
-                    from: from as u64,
-                    destination: &locked.assume_cache_locked(),
-                    to: to as u64..to as u64 + length as u64,
-                    identical: flags & c::REMAP_FILE_DEDUP != 0,
-                })?;
-                file.sync_if_required()
-            })();
-            c::filemap_invalidate_unlock_two(inode.mapping(), other.mapping());
-            c::unlock_two_nondirectories(inode.raw(), other.raw());
-            result
-        };
-        result.map_or_else(|error| error.to_errno().into(), |()| length)
+        let result = inode.superblock().gate().enter().and_then(|_pass| {
+            // SAFETY: The file is open and its inode is locked.
+            to_result(unsafe { c::file_modified(raw) })?;
+            F::allocate(&inode.lock_cache(), &request)
+        });
+        status(result.and_then(|()| file.sync_if_required())) as c_long
     }
 
     pub(super) unsafe extern "C" fn ioctl(

@@ -9,6 +9,7 @@ use core::{
     mem::ManuallyDrop,
     ops::Deref,
     ptr::{self, NonNull},
+    sync::atomic::{AtomicBool, AtomicU32},
 };
 use kernel::{error::to_result, prelude::*, types::Opaque};
 
@@ -69,6 +70,10 @@ pub(crate) struct Inode<F: FileSystem> {
     pub(super) node: UnsafeCell<Option<F::Node>>,
     /// Set and read only by the task that `i_private` names.
     pub(super) waiter: Opaque<*mut Waiter>,
+    /// The mapping's error sequence when the device was last known to have every clean page.
+    pub(super) rewritten_after: AtomicU32,
+    /// Set under both `i_rwsem` and `invalidate_lock`.
+    pub(super) being_cloned: AtomicBool,
 }
 
 impl<F: FileSystem> Inode<F> {
@@ -110,8 +115,8 @@ impl<F: FileSystem> Inode<F> {
 
     /// The bits of the mode that hold the type.
     pub(crate) fn file_type(&self) -> u16 {
-        // SAFETY: The inode is alive, and its type does not change.
-        unsafe { (*self.raw()).i_mode & c::S_IFMT }
+        // SAFETY: The inode is alive, and its type does not change. The permissions beside it may.
+        unsafe { (&raw const (*self.raw()).i_mode).read_volatile() & c::S_IFMT }
     }
 
     /// Whether this is a regular file.
@@ -119,24 +124,26 @@ impl<F: FileSystem> Inode<F> {
         self.file_type() == c::S_IFREG
     }
 
+    /// Other inodes have no operations on pages.
+    pub(super) fn check_regular(&self) -> Result {
+        self.is_regular().then_some(()).ok_or(EINVAL)
+    }
+
+    /// Tests a bit of `i_flags`, which may be changing.
+    pub(super) fn has_flag(&self, flag: u32) -> bool {
+        // SAFETY: The inode is alive.
+        unsafe { (&raw const (*self.raw()).i_flags).read_volatile() & flag != 0 }
+    }
+
     /// The VFS tests this when a file is opened, but not for one that is open already.
     pub(super) fn check_mutable(&self) -> Result {
-        // SAFETY: The inode is alive.
-        (unsafe { (*self.raw()).i_flags } & c::S_IMMUTABLE == 0).then_some(()).ok_or(EPERM)
+        (!self.has_flag(c::S_IMMUTABLE)).then_some(()).ok_or(EPERM)
     }
 
     /// The number of names.
     pub(crate) fn links(&self) -> u32 {
         // SAFETY: The inode is alive.
         unsafe { (&raw const (*self.raw()).__bindgen_anon_1.i_nlink).read_volatile() }
-    }
-
-    /// Sets the number of names. The VFS has locked every inode whose count an operation changes.
-    pub(crate) fn set_links(&self, links: u32) {
-        if links != self.links() {
-            // SAFETY: The inode is alive.
-            unsafe { c::set_nlink(self.raw(), links) };
-        }
     }
 
     /// The times. As in C, one that is changing may be read half old and half new.
@@ -217,6 +224,14 @@ impl<F: FileSystem> Exclusive<'_, F> {
     pub(crate) fn set_size(&self, size: u64) {
         // SAFETY: The lock serialises changes of size.
         unsafe { c::i_size_write(self.raw(), to_offset(size)) };
+    }
+
+    /// Sets the number of names.
+    pub(crate) fn set_links(&self, links: u32) {
+        if links != self.links() {
+            // SAFETY: The lock serialises changes of the count.
+            unsafe { c::set_nlink(self.raw(), links) };
+        }
     }
 }
 

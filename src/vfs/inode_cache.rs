@@ -43,6 +43,9 @@ pub(super) unsafe extern "C" fn allocate<F: Operations>(raw: *mut c::super_block
         let inode = c::rust_alloc_inode(raw, registration::inode_cache()).cast::<c::inode>();
         if !inode.is_null() {
             node_slot::<F>(inode).write(None);
+            let whole = inode.cast::<Inode<F>>();
+            (&raw mut (*whole).rewritten_after).write(0.into());
+            (&raw mut (*whole).being_cloned).write(false.into());
         }
         inode
     }
@@ -55,6 +58,8 @@ pub(super) unsafe extern "C" fn evict<F: Operations>(raw: *mut c::inode) {
         c::truncate_inode_pages_final(&raw mut (*raw).i_data);
         if (*node_slot::<F>(raw)).is_some() {
             F::evict(Inode::from_raw(raw));
+            // Nothing keeps the filesystem from dirtying pages there, and none may stay.
+            c::truncate_inode_pages(&raw mut (*raw).i_data, 0);
             *node_slot::<F>(raw) = None;
         }
         c::clear_inode(raw);
@@ -195,6 +200,10 @@ impl<F: Operations> Draft<F> {
         let raw = self.0.as_ptr();
         // SAFETY: By the invariants. Those who find it in the hash table wait until it is unlocked.
         unsafe {
+            // The VFS goes on to use the inode as the type that it asked for.
+            if ((*raw).i_mode ^ metadata.mode) & c::S_IFMT != 0 {
+                return Err(errno::corrupt());
+            }
             describe::<F>(raw, metadata)?;
             (*raw).i_ino = metadata.number as _;
             // Only a damaged directory can have led somebody to this number already.

@@ -2,7 +2,7 @@
 
 //! Where a file's bytes are on the device, as iomap asks it.
 
-use super::{c, system::status, File, FileSystem, Inode, Operations};
+use super::{c, system::status, Exclusive, File, FileSystem, Inode, Operations, BLOCK_SIZE};
 use core::{marker::PhantomData, mem::zeroed, ops::Range};
 use kernel::{ffi::c_int, prelude::*};
 
@@ -24,8 +24,14 @@ pub(crate) trait DataOperations: FileSystem {
     /// It is given for a small write that somebody is waiting for, if it can be known.
     fn complete_write(inode: &Inode<Self>, range: Range<u64>, checksum: Option<u32>) -> Result;
 
+    /// Whether a failed write can have left `range` on the device older than in the cache.
+    fn may_miss_writes(inode: &Inode<Self>, range: Range<u64>) -> Result<bool>;
+
     /// The file is about to become swap space.
     fn begin_swap(inode: &Inode<Self>) -> Result;
+
+    /// Gives the file blocks that swap may overwrite. Only `slots` may lose its contents.
+    fn prepare_swap(inode: &Exclusive<'_, Self>, slots: Range<u64>) -> Result;
 
     /// Undoes a successful [`DataOperations::begin_swap`].
     fn end_swap(inode: &Inode<Self>);
@@ -35,7 +41,10 @@ pub(crate) trait DataOperations: FileSystem {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
     /// To read, through the page cache or directly.
-    Read,
+    Read {
+        /// If not, fail with `EAGAIN` sooner than wait for a lock or the device.
+        may_wait: bool,
+    },
     /// To describe the file to user space.
     Report,
     /// To dirty the page cache. The answer says where the old contents are.
@@ -47,8 +56,10 @@ pub(crate) enum Intent {
     /// To write dirty pages. A hole is skipped.
     Writeback,
     /// To write directly. `ENOTBLK` sends the rest through the page cache.
-    DirectWrite {
-        /// If not, fail with `EAGAIN` unless all of it is a plain overwrite.
+    DirectWrite,
+    /// To write directly. Fails with `EAGAIN` unless all of it is a plain overwrite.
+    Overwrite {
+        /// If not, it also fails so sooner than wait for a lock, the device or a commit.
         may_wait: bool,
     },
     /// To let swap overwrite the blocks at any time.
@@ -106,8 +117,10 @@ impl<F: Operations> Table<F> {
         // Read first, so that a change during the call makes the answer stale.
         let version = F::mapping_version(inode);
         let extent = F::map(inode, start..start.saturating_add(length), intent)?;
-        let end = extent.range.end.min(i64::MAX as u64);
-        if !(extent.range.start..end).contains(&start) {
+        let block = BLOCK_SIZE as u64;
+        let end = extent.range.end.min(i64::MAX as u64) / block * block;
+        // iomap counts the blocks of a folio, and part of one would upset that.
+        if extent.range.start % block != 0 || !(extent.range.start..end).contains(&start) {
             return Err(EIO);
         }
         (out.type_, out.addr, out.flags) = match extent.backing {
@@ -120,7 +133,7 @@ impl<F: Operations> Table<F> {
         if extent.shared {
             out.flags |= c::IOMAP_F_SHARED;
         }
-        if let Intent::DirectWrite { .. } = intent {
+        if let Intent::DirectWrite | Intent::Overwrite { .. } = intent {
             // The mapping itself may not be durable yet, so `O_DSYNC` must always sync the file.
             out.flags |= c::IOMAP_F_DIRTY;
         }
@@ -144,13 +157,15 @@ impl<F: Operations> Table<F> {
         _source: *mut c::iomap,
     ) -> c_int {
         let has = |flag: u32| flags & flag != 0;
+        let may_wait = !has(c::IOMAP_NOWAIT);
         let intent = match has(c::IOMAP_WRITE) {
-            true if has(c::IOMAP_DIRECT) => Intent::DirectWrite { may_wait: !has(c::IOMAP_NOWAIT) },
+            true if has(c::IOMAP_DIRECT) && may_wait => Intent::DirectWrite,
+            true if has(c::IOMAP_DIRECT) => Intent::Overwrite { may_wait },
             true if has(c::IOMAP_FAULT) => Intent::Fault,
             true => Intent::Write,
             false if has(c::IOMAP_ZERO) => Intent::Zero,
             false if has(c::IOMAP_REPORT) => Intent::Report,
-            false => Intent::Read,
+            false => Intent::Read { may_wait },
         };
         // SAFETY: By the callback contract. `out` is ours to fill.
         status(unsafe {
@@ -183,7 +198,17 @@ impl<F: Operations> Table<F> {
         length: u64,
     ) -> c_int {
         // SAFETY: By the callback contract.
-        unsafe { c::iomap_fiemap(inode, out, start, length, Self::MAP) }
+        let (inode, flags) = unsafe { (Inode::<F>::from_raw(inode), (*out).fi_flags) };
+        let range = start..start.saturating_add(length);
+        // With this flag, a program means to find the contents at the addresses that it is given.
+        if flags & c::FIEMAP_FLAG_SYNC != 0 && inode.may_have_lost(&range) {
+            let unfrozen = inode.superblock().try_start_write();
+            if let Err(error) = unfrozen.and_then(|_unfrozen| inode.lock().store(range)) {
+                return error.to_errno();
+            }
+        }
+        // SAFETY: By the callback contract.
+        unsafe { c::iomap_fiemap(inode.raw(), out, start, length, Self::MAP) }
     }
 
     pub(super) unsafe extern "C" fn llseek(file: *mut c::file, offset: i64, whence: c_int) -> i64 {

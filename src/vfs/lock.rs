@@ -1,11 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A sleeping reader-writer lock whose holder never enters filesystem reclaim.
+//! A sleeping reader-writer lock.
+//!
+//! Reclaim may call the filesystem, which takes these locks. So `List`, `Pages`, `Buffer` and the
+//! lock itself each allocate without entering any filesystem, whichever locks are held.
 
 use super::c;
 use core::ffi::CStr;
 use core::{
     cell::UnsafeCell,
+    marker::PhantomData,
     mem::MaybeUninit,
     ops::{Deref, DerefMut},
 };
@@ -27,38 +31,16 @@ impl LockClass {
     }
 }
 
-/// Keeps the task's allocations from calling back into any filesystem.
+/// Runs `allocate`, whose allocations then do not call back into any filesystem.
 ///
-/// This is `memalloc_nofs_save` and its restore, with one call between them instead of two.
-///
-/// # Invariants
-///
-/// `flags` is that field of the current task, which only the task itself changes.
-pub(super) struct NoReclaim {
-    flags: *mut u32,
-    /// The flag, unless an outer scope had set it.
-    added: u32,
-}
-
-impl NoReclaim {
-    #[inline]
-    pub(super) fn enter() -> Self {
-        // SAFETY: The current task is alive, and may change its own flags.
-        unsafe {
-            let flags = &raw mut (*c::rust_current().cast::<c::task_struct>()).flags;
-            let added = !*flags & c::PF_MEMALLOC_NOFS;
-            *flags |= added;
-            Self { flags, added }
-        }
-    }
-}
-
-impl Drop for NoReclaim {
-    #[inline]
-    fn drop(&mut self) {
-        // SAFETY: By the invariants. The raw pointer has kept `self` in its task.
-        unsafe { *self.flags &= !self.added };
-    }
+/// Such scopes must end in the reverse of their order, which a guard could not ensure.
+pub(super) fn without_filesystem_reclaim<T>(allocate: impl FnOnce() -> T) -> T {
+    // SAFETY: A task may change its own flags.
+    let outer = unsafe { c::memalloc_nofs_save() };
+    let result = allocate();
+    // SAFETY: As above.
+    unsafe { c::memalloc_nofs_restore(outer) };
+    result
 }
 
 /// An `rw_semaphore` and the value that it guards.
@@ -81,9 +63,8 @@ unsafe impl<T: Send + Sync> Sync for RwLock<T> {}
 impl<T> RwLock<T> {
     /// Wraps `value` in a lock.
     pub(crate) fn new(class: &'static LockClass, value: T) -> Result<Self> {
-        let _scope = NoReclaim::enter();
         let inner = Inner { semaphore: Opaque::uninit(), value: UnsafeCell::new(value) };
-        let inner = KBox::new(inner, GFP_KERNEL)?;
+        let inner = without_filesystem_reclaim(|| KBox::new(inner, GFP_KERNEL))?;
         let (name, key) = (class.name.as_ptr().cast(), class.key.get().cast());
         // SAFETY: The semaphore is in its final place. The name and the key live for ever.
         unsafe { c::rust_init_rwsem(inner.semaphore.get(), name, key) };
@@ -95,7 +76,15 @@ impl<T> RwLock<T> {
     pub(crate) fn read(&self) -> ReadGuard<'_, T> {
         // SAFETY: By the invariants.
         unsafe { c::down_read(self.0.semaphore.get()) };
-        ReadGuard { lock: &self.0, _scope: NoReclaim::enter() }
+        ReadGuard { lock: &self.0, _this_task: PhantomData }
+    }
+
+    /// Takes shared access, if that needs no waiting.
+    #[inline]
+    pub(crate) fn try_read(&self) -> Option<ReadGuard<'_, T>> {
+        // SAFETY: By the invariants.
+        (unsafe { c::down_read_trylock(self.0.semaphore.get()) } != 0)
+            .then(|| ReadGuard { lock: &self.0, _this_task: PhantomData })
     }
 
     /// Waits for exclusive access.
@@ -103,14 +92,14 @@ impl<T> RwLock<T> {
     pub(crate) fn write(&self) -> WriteGuard<'_, T> {
         // SAFETY: By the invariants.
         unsafe { c::down_write(self.0.semaphore.get()) };
-        WriteGuard { lock: &self.0, _scope: NoReclaim::enter() }
+        WriteGuard { lock: &self.0, _this_task: PhantomData }
     }
 }
 
 /// Proof that this task holds the lock for reading.
 pub(crate) struct ReadGuard<'a, T> {
     lock: &'a Inner<T>,
-    _scope: NoReclaim,
+    _this_task: PhantomData<*mut ()>,
 }
 
 impl<T> Deref for ReadGuard<'_, T> {
@@ -133,7 +122,7 @@ impl<T> Drop for ReadGuard<'_, T> {
 /// Proof that this task holds the lock for writing.
 pub(crate) struct WriteGuard<'a, T> {
     lock: &'a Inner<T>,
-    _scope: NoReclaim,
+    _this_task: PhantomData<*mut ()>,
 }
 
 impl<T> Deref for WriteGuard<'_, T> {

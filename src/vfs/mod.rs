@@ -25,6 +25,7 @@ mod device;
 mod directory;
 mod export;
 mod file;
+mod gate;
 mod inode;
 mod inode_cache;
 mod io;
@@ -35,10 +36,13 @@ mod mount;
 mod page_cache;
 mod pages;
 mod registration;
+mod remap;
+mod rewrite;
 #[cfg(HAVE_BIO_GET_PAGES)]
 mod single_bio;
 mod superblock;
 mod system;
+mod wait;
 mod worker;
 mod writeback;
 mod xattr;
@@ -47,10 +51,10 @@ pub(crate) use attributes::{inode_flags, AttributeChange, AttributeOperations, E
 pub(crate) use buffer::{Buffer, BufferGuard};
 pub(crate) use device::{Device, DeviceNumber};
 pub(crate) use directory::{DirectoryOperations, Listing, Rename, RenameKind};
-pub(crate) use file::{Allocation, File, FileOperations, Remap};
+pub(crate) use file::{Allocation, File, FileOperations};
 pub(crate) use inode::{Exclusive, Inode, InodeRef, Metadata, Shared, Time, Times};
 pub(crate) use inode_cache::Template;
-pub(crate) use io::{Io, WriteLock};
+pub(crate) use io::{Read, Write, WriteLock};
 pub(crate) use iomap::{Backing, DataOperations, Extent, Intent};
 pub(crate) use list::List;
 pub(crate) use lock::{LockClass, ReadGuard, RwLock, WriteGuard};
@@ -58,10 +62,11 @@ pub(crate) use mount::{Limits, MountLog, MountOperations, MountRequest};
 pub(crate) use page_cache::CacheLock;
 pub(crate) use pages::Pages;
 pub(crate) use registration::Registration;
+pub(crate) use remap::Remap;
 pub(crate) use superblock::{OptionList, Statistics, SuperBlock, SuperOperations};
 pub(crate) use system::{
     choose_crc32c, copy_in, copy_out, crc32c, errno, fatal_signal_pending, is_administrator,
-    log_error, panic, uptime_seconds,
+    log_error, panic, uptime_microseconds,
 };
 pub(crate) use worker::{Job, Worker};
 pub(crate) use xattr::{XattrChange, XattrCondition, XattrOperations};

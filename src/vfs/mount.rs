@@ -3,7 +3,9 @@
 //! Mounting, remounting and unmounting: `fs_context` and the superblock's birth and death.
 
 use super::{
-    c, export, registration,
+    c, export,
+    gate::Gate,
+    registration,
     superblock::{self, State},
     system::{c_string, log_error, status},
     writeback::Completions,
@@ -104,6 +106,21 @@ impl MountLog {
         }
         error
     }
+
+    /// Fails the mount of a device that is frozen.
+    pub(crate) fn refuse_frozen(&self) -> Error {
+        self.fail(EBUSY, format_args!("the device is frozen; thaw or resume it first"))
+    }
+}
+
+/// Whether the superblock has its device's number, and not an anonymous one.
+///
+/// # Safety
+///
+/// `raw` must be a superblock.
+unsafe fn has_device_number(raw: *mut c::super_block) -> bool {
+    // SAFETY: By the requirement. Block devices never have the major number zero.
+    unsafe { (*raw).s_dev >> c::MINORBITS != 0 }
 }
 
 /// A context's `fs_private` is a leaked box of `F::Options`.
@@ -170,12 +187,16 @@ impl<F: Operations> Table<F> {
             if (*context).source.is_null() {
                 return Err(log.fail(EINVAL, format_args!("name a block device to mount")));
             }
-            to_result(c::lookup_bdev((*context).source, &mut number)).map_err(|error| {
-                log.fail(
-                    error,
-                    format_args!("cannot find the block device; an image needs -o loop"),
-                )
-            })?;
+            let found = to_result(c::lookup_bdev((*context).source, &mut number));
+            // A node with the major number zero would match an anonymous superblock.
+            found.and((number >> c::MINORBITS != 0).then_some(()).ok_or(ENXIO)).map_err(
+                |error| {
+                    log.fail(
+                        error,
+                        format_args!("cannot find the block device; an image needs -o loop"),
+                    )
+                },
+            )?;
             let request = MountRequest::<F> {
                 global: registration::global::<F>(),
                 device: DeviceNumber(number),
@@ -210,18 +231,18 @@ impl<F: Operations> Table<F> {
     unsafe fn fill(raw: *mut c::super_block, request: &MountRequest<'_, F>) -> Result {
         let (filesystem, device, limits) = F::open(request)?;
         let completions = Worker::new(F::NAME, device.name(), Completions::new::<F>())?;
-        let state = KBox::leak(KBox::new(State { completions, device, filesystem }, GFP_KERNEL)?);
+        let state = State { completions, gate: Gate::new()?, device, filesystem };
+        let state = KBox::leak(KBox::new(state, GFP_KERNEL)?);
         let device = &*state.device;
         // SAFETY: Nobody else uses the superblock yet. `kill_superblock` frees the state, after
         // taking the superblock back from the device.
         let superblock = unsafe {
             Self::describe(raw, device, &limits);
             (*raw).s_fs_info = ptr::from_ref::<State<F>>(state).cast_mut().cast();
-            if !F::is_anonymous(request.options) {
+            if has_device_number(raw) {
                 device.set_superblock(raw);
                 if device.is_frozen() {
-                    let message = format_args!("the device is frozen; thaw or resume it first");
-                    return Err(request.log.fail(EBUSY, message));
+                    return Err(request.log.refuse_frozen());
                 }
             }
             SuperBlock::<F>::from_raw(raw)
@@ -292,18 +313,18 @@ impl<F: Operations> Table<F> {
         // box from `fill`, and nothing uses that once the inodes are gone.
         unsafe {
             let state = (*raw).s_fs_info.cast::<State<F>>();
-            // Block devices never have the major number zero.
-            if (*raw).s_dev >> c::MINORBITS == 0 {
-                c::kill_anon_super(raw);
-            } else {
+            if has_device_number(raw) {
                 c::generic_shutdown_super(raw);
+            } else {
+                c::kill_anon_super(raw);
             }
             if state.is_null() {
                 return;
             }
-            let State { completions, device, filesystem } = KBox::into_inner(KBox::from_raw(state));
+            let State { completions, device, filesystem, .. } =
+                KBox::into_inner(KBox::from_raw(state));
             drop(completions);
-            if (*raw).s_dev >> c::MINORBITS != 0 {
+            if has_device_number(raw) {
                 device.set_superblock(ptr::null_mut());
             }
             // The filesystem's reference goes last, so that it decides when the device closes.

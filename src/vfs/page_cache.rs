@@ -5,14 +5,19 @@
 use super::{
     c, iomap,
     system::{status, to_offset},
-    writeback, Exclusive, File, FileSystem, Inode, Operations,
+    writeback, Exclusive, File, FileSystem, Inode, Operations, BLOCK_SIZE,
 };
 use core::{
     marker::PhantomData,
-    mem::{zeroed, ManuallyDrop},
+    mem::zeroed,
     ops::{Deref, Range},
 };
-use kernel::{error::to_result, ffi::c_int, page::PAGE_SHIFT, prelude::*};
+use kernel::{
+    error::to_result,
+    ffi::c_int,
+    page::{PAGE_SHIFT, PAGE_SIZE},
+    prelude::*,
+};
 
 impl<F: FileSystem> Inode<F> {
     pub(super) fn mapping(&self) -> *mut c::address_space {
@@ -43,6 +48,7 @@ impl<'a, F: Operations> Exclusive<'a, F> {
         if range.is_empty() {
             return Ok(());
         }
+        self.check_regular()?;
         let (start, end) = (to_offset(range.start), to_offset(range.end));
         let (map, write) = (iomap::Table::<F>::MAP, iomap::Table::<F>::WRITE);
         // SAFETY: The inode is locked.
@@ -54,13 +60,6 @@ impl<'a, F: Operations> Exclusive<'a, F> {
         // SAFETY: The inode is alive.
         unsafe { c::filemap_invalidate_lock(self.mapping()) };
         CacheLock(self)
-    }
-
-    /// # Safety
-    ///
-    /// This task must hold `invalidate_lock` for writing as long as the result lives.
-    pub(super) unsafe fn assume_cache_locked(&'a self) -> ManuallyDrop<CacheLock<'a, F>> {
-        ManuallyDrop::new(CacheLock(self))
     }
 }
 
@@ -149,8 +148,17 @@ impl<F: Operations> Table<F> {
     }
 
     unsafe extern "C" fn bmap(mapping: *mut c::address_space, block: u64) -> u64 {
+        let start = block.saturating_mul(BLOCK_SIZE as u64);
         // SAFETY: By the callback contract.
-        unsafe { c::iomap_bmap(mapping, block, iomap::Table::<F>::MAP) }
+        unsafe {
+            // Zero is the only way to fail.
+            match Inode::<F>::from_raw((*mapping).host)
+                .may_have_lost(&(start..start.saturating_add(1)))
+            {
+                true => 0,
+                false => c::iomap_bmap(mapping, block, iomap::Table::<F>::MAP),
+            }
+        }
     }
 
     pub(super) unsafe extern "C" fn mmap(
@@ -175,21 +183,23 @@ impl<F: Operations> Table<F> {
                 return c::VM_FAULT_SIGBUS;
             }
             let attempt = || {
-                c::filemap_invalidate_lock_shared(inode.mapping());
-                let outcome = c::compat_page_mkwrite(fault, iomap::Table::<F>::MAP);
-                c::filemap_invalidate_unlock_shared(inode.mapping());
-                outcome
+                let _lock = inode.lock_for_fault()?;
+                Ok(c::compat_page_mkwrite(fault, iomap::Table::<F>::MAP))
             };
             c::sb_start_pagefault(inode.superblock().raw());
-            c::file_update_time(file);
-            let mut outcome = attempt();
-            if outcome == c::VM_FAULT_SIGBUS {
+            let outcome = inode.superblock().gate().enter().and_then(|_pass| {
+                c::file_update_time(file);
+                let outcome = attempt();
+                if outcome != Ok(c::VM_FAULT_SIGBUS) {
+                    return outcome;
+                }
                 // Dirty data reserves for the worst case, so writing it may free enough space.
                 inode.superblock().write_all_data();
-                outcome = attempt();
-            }
+                attempt()
+            });
             c::sb_end_pagefault(inode.superblock().raw());
-            outcome
+            // A task that was killed while it waited never sees the signal.
+            outcome.unwrap_or(c::VM_FAULT_SIGBUS)
         }
     }
 
@@ -199,18 +209,24 @@ impl<F: Operations> Table<F> {
         span: *mut u64,
     ) -> c_int {
         // SAFETY: By the callback contract the file is open, and its inode is locked.
-        let inode = unsafe { File::<F>::from_raw(file).inode() };
+        let (inode, size) = unsafe {
+            (File::<F>::from_raw(file).inode().assume_locked(), c::rust_swap_bytes(swap))
+        };
         inode.wait_for_direct_io();
-        if let Err(error) = F::begin_swap(inode) {
-            return error.to_errno();
-        }
-        // SAFETY: As above.
-        let extents =
-            unsafe { c::rust_swap_activate(swap, file, span, iomap::Table::<F>::MAP_FOR_SWAP) };
-        if extents < 0 {
-            F::end_swap(inode);
-        }
-        extents
+        let activate = || {
+            let _unfrozen = inode.superblock().try_start_write()?;
+            F::begin_swap(&inode)?;
+            // The first page is the header.
+            F::prepare_swap(&inode, PAGE_SIZE as u64..size)
+                .and_then(|()| {
+                    let map = iomap::Table::<F>::MAP_FOR_SWAP;
+                    // SAFETY: As above.
+                    let extents = unsafe { c::rust_swap_activate(swap, file, span, map) };
+                    to_result(extents).map(|()| extents)
+                })
+                .inspect_err(|_| F::end_swap(&inode))
+        };
+        activate().unwrap_or_else(Error::to_errno)
     }
 
     unsafe extern "C" fn swap_deactivate(file: *mut c::file) {

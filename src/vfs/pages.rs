@@ -2,7 +2,7 @@
 
 //! Whole-block I/O that bypasses the device's cache.
 
-use super::{c, device::sector, lock::NoReclaim, Device, BLOCK_SIZE};
+use super::{c, device::sector, lock::without_filesystem_reclaim, Device, BLOCK_SIZE};
 use core::{
     mem::MaybeUninit,
     ops::{Deref, DerefMut},
@@ -30,11 +30,11 @@ impl Pages {
     /// Allocates `blocks` blocks of zeros.
     pub(crate) fn new(blocks: usize) -> Result<Self> {
         let length = blocks.checked_mul(BLOCK_SIZE).ok_or(ENOMEM)?;
-        let _scope = NoReclaim::enter();
         let flags = c::GFP_KERNEL | c::__GFP_ZERO | c::__GFP_NOWARN;
         // SAFETY: Any size and these flags are valid. The result is aligned to the largest power
         // of two that divides the size, or to a page.
-        let start = unsafe { c::rust_kvmalloc(length.max(BLOCK_SIZE), flags) };
+        let allocate = || unsafe { c::rust_kvmalloc(length.max(BLOCK_SIZE), flags) };
+        let start = without_filesystem_reclaim(allocate);
         Ok(Self { start: NonNull::new(start.cast()).ok_or(ENOMEM)?, length })
     }
 }
@@ -66,13 +66,24 @@ impl Device {
     /// Reads `blocks` blocks from `first` into the start of `pages`.
     pub(crate) fn read_pages(&self, first: u64, pages: &mut Pages, blocks: usize) -> Result {
         // SAFETY: The pages are borrowed mutably.
-        unsafe { self.transfer(c::REQ_OP_READ, first, pages, blocks) }
+        unsafe { self.transfer(c::REQ_OP_READ, pages, blocks, following(first)) }
     }
 
     /// Writes the first `blocks` blocks of `pages` at `first`, and waits.
     pub(crate) fn write_pages(&self, first: u64, pages: &Pages, blocks: usize) -> Result {
         // SAFETY: A write leaves the pages alone.
-        unsafe { self.transfer(c::REQ_OP_WRITE | c::REQ_SYNC, first, pages, blocks) }
+        unsafe { self.transfer(c::REQ_OP_WRITE | c::REQ_SYNC, pages, blocks, following(first)) }
+    }
+
+    /// Writes each of the first `blocks` blocks of `pages` to its `home`, all at once, and waits.
+    pub(crate) fn write_scattered(
+        &self,
+        pages: &Pages,
+        blocks: usize,
+        home: impl Fn(usize) -> u64,
+    ) -> Result {
+        // SAFETY: A write leaves the pages alone.
+        plugged(|| unsafe { self.transfer(c::REQ_OP_WRITE, pages, blocks, home) })
     }
 
     /// # Safety
@@ -81,10 +92,11 @@ impl Device {
     unsafe fn transfer(
         &self,
         operation: c::blk_opf_t,
-        first: u64,
         pages: &Pages,
         blocks: usize,
+        home: impl Fn(usize) -> u64,
     ) -> Result {
+        self.check_present()?;
         if blocks > pages.length / BLOCK_SIZE {
             return Err(EINVAL);
         }
@@ -98,8 +110,7 @@ impl Device {
             }
             let mut batch = Batch::new(self, operation | c::REQ_META);
             for index in 0..blocks {
-                let block = first.saturating_add(index as u64);
-                batch.add(block, start.add(index * BLOCK_SIZE), blocks - index);
+                batch.add(home(index), start.add(index * BLOCK_SIZE), blocks - index);
             }
             let result = batch.finish();
             if mapped {
@@ -108,6 +119,10 @@ impl Device {
             result
         }
     }
+}
+
+fn following(first: u64) -> impl Fn(usize) -> u64 {
+    move |index| first.saturating_add(index as u64)
 }
 
 /// Runs `submit`, holding its requests back until it returns or sleeps, so that they can merge.
@@ -126,7 +141,7 @@ pub(super) fn plugged<T>(submit: impl FnOnce() -> T) -> T {
 /// # Invariants
 ///
 /// `bio` is null, or the last of the chain and not yet submitted. It ends before `next_block`.
-pub(super) struct Batch<'a> {
+struct Batch<'a> {
     device: &'a Device,
     operation: c::blk_opf_t,
     bio: *mut c::bio,
@@ -134,7 +149,7 @@ pub(super) struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    pub(super) fn new(device: &'a Device, operation: c::blk_opf_t) -> Self {
+    fn new(device: &'a Device, operation: c::blk_opf_t) -> Self {
         Self { device, operation, bio: ptr::null_mut(), next_block: 0 }
     }
 
@@ -144,7 +159,7 @@ impl<'a> Batch<'a> {
     ///
     /// `memory` must be an aligned block of kernel memory, fit for the operation until
     /// [`Batch::finish`] returns. The caller must call that.
-    pub(super) unsafe fn add(&mut self, block: u64, memory: *mut u8, remaining: usize) {
+    unsafe fn add(&mut self, block: u64, memory: *mut u8, remaining: usize) {
         let (length, offset) = (BLOCK_SIZE as u32, (memory as usize % PAGE_SIZE) as u32);
         // SAFETY: By the requirements and the invariants. With `GFP_NOIO`, `blk_next_bio` cannot
         // fail; it chains the previous bio to the new one and submits it.
@@ -172,7 +187,7 @@ impl<'a> Batch<'a> {
     }
 
     /// Waits for the whole chain.
-    pub(super) fn finish(self) -> Result {
+    fn finish(self) -> Result {
         if self.bio.is_null() {
             return Ok(());
         }

@@ -22,14 +22,15 @@ static TYPE: FileSystemType = FileSystemType(UnsafeCell::new(MaybeUninit::zeroed
 static GLOBAL: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
 static INODE_CACHE: AtomicPtr<c::kmem_cache> = AtomicPtr::new(ptr::null_mut());
 
-/// The module's one filesystem type. Only the module's exit may drop it.
+/// The module's one filesystem type. Dropped before the module's exit, it frees nothing.
 ///
 /// # Invariants
 ///
 /// `GLOBAL` is a leaked box of `F::Global`, and `INODE_CACHE` is null or a cache of `Inode<F>`.
-/// Both outlive every mount context and superblock, as those hold a reference to the module.
+/// Both outlive every mount context and superblock, as those keep the module from exiting.
 pub(crate) struct Registration<F: Operations> {
-    registered: bool,
+    /// The module, once the kernel has the type.
+    registered_by: Option<&'static ThisModule>,
     _filesystem: PhantomData<F>,
 }
 
@@ -42,7 +43,7 @@ impl<F: Operations> Registration<F> {
             .compare_exchange(ptr::null_mut(), address, Ordering::AcqRel, Ordering::Acquire)
             .map_err(|_| EBUSY)?;
         KBox::leak(global);
-        let mut registration = Self { registered: false, _filesystem: PhantomData };
+        let mut registration = Self { registered_by: None, _filesystem: PhantomData };
         INODE_CACHE.store(inode_cache::create::<F>()?, Ordering::Release);
 
         let raw = TYPE.0.get().cast::<c::file_system_type>();
@@ -55,19 +56,26 @@ impl<F: Operations> Registration<F> {
             (*raw).kill_sb = Some(mount::Table::<F>::kill_superblock);
             to_result(c::register_filesystem(raw))?;
         }
-        registration.registered = true;
+        registration.registered_by = Some(module);
         Ok(registration)
     }
 }
 
 impl<F: Operations> Drop for Registration<F> {
     fn drop(&mut self) {
+        if let Some(module) = self.registered_by {
+            // SAFETY: The type is registered, and a module's own code can always use its record.
+            let may_be_mounted = unsafe {
+                c::unregister_filesystem(TYPE.0.get().cast());
+                module.as_ptr().is_null() || c::rust_module_is_live(module.as_ptr().cast())
+            };
+            if may_be_mounted {
+                return;
+            }
+        }
         // SAFETY: By the invariants nothing uses these any more, except inodes that wait for an
         // RCU grace period to be freed. The barrier waits for those.
         unsafe {
-            if self.registered {
-                c::unregister_filesystem(TYPE.0.get().cast());
-            }
             c::rcu_barrier();
             c::kmem_cache_destroy(INODE_CACHE.swap(ptr::null_mut(), Ordering::AcqRel));
             drop(KBox::from_raw(

@@ -6,8 +6,8 @@
 //! interrupt as the raw device's does. The iomap of Linux 6.12 wakes a worker for each write. That
 //! of later kernels does not, and they keep `bio_iov_iter_get_pages` from modules.
 
-use super::{c, Backing, Inode, Intent, Operations};
-use core::{mem::MaybeUninit, ops::Range};
+use super::{c, gate::Gate, Backing, Inode, Intent, Operations};
+use core::{mem::MaybeUninit, ops::Range, ptr};
 use kernel::{page::PAGE_SHIFT, prelude::*};
 
 /// One I/O in flight. The work item comes first, so that its address is that of the whole.
@@ -15,11 +15,13 @@ use kernel::{page::PAGE_SHIFT, prelude::*};
 /// # Invariants
 ///
 /// It is a leaked box. `request` has not been completed, and counts as direct I/O of `inode`.
+/// `gate` is null, or that of the inode's superblock, where this write counts as in flight.
 #[repr(C)]
 struct Transfer {
     work: MaybeUninit<c::delayed_work>,
     request: *mut c::kiocb,
     inode: *mut c::inode,
+    gate: *const Gate,
     bytes: u32,
     status: c::blk_status_t,
 }
@@ -73,9 +75,11 @@ pub(super) unsafe fn try_queue<F: Operations>(
     };
 
     let work = MaybeUninit::uninit();
-    let transfer = Transfer { work, request, inode: inode.raw(), bytes: bytes as u32, status: 0 };
+    let is_read = matches!(intent, Intent::Read { .. });
+    let gate = if is_read { ptr::null() } else { ptr::from_ref(superblock.gate()) };
+    let transfer =
+        Transfer { work, request, inode: inode.raw(), gate, bytes: bytes as u32, status: 0 };
     let transfer = KBox::new(transfer, GFP_KERNEL)?;
-    let is_read = intent == Intent::Read;
     let operation =
         if is_read { c::REQ_OP_READ } else { c::REQ_OP_WRITE | c::REQ_SYNC | c::REQ_IDLE };
     // SAFETY: By the requirements. An allocation of a bio that may wait cannot fail. Whoever would
@@ -95,9 +99,10 @@ pub(super) unsafe fn try_queue<F: Operations>(
             c::bio_set_pages_dirty(bio);
         } else {
             c::task_io_account_write(bytes as usize);
+            superblock.gate().begin_flight();
         }
         (*bio).bi_iter.bi_sector = address >> c::SECTOR_SHIFT;
-        (*bio).bi_write_hint = (*inode.raw()).i_write_hint;
+        (*bio).bi_write_hint = (&raw const (*inode.raw()).i_write_hint).read_volatile();
         (*bio).bi_ioprio = (*request).ki_ioprio;
         (*bio).bi_end_io = Some(if is_read { end::<true> } else { end::<false> });
         (*bio).bi_private = KBox::into_raw(transfer).cast();
@@ -161,13 +166,16 @@ unsafe extern "C" fn end_in_worker(work: *mut c::work_struct) {
 unsafe fn finish(transfer: *mut Transfer) {
     // SAFETY: By the invariants. Completing the request may free it and the inode, so that is last.
     unsafe {
-        let Transfer { request, inode, bytes, status, .. } = *KBox::from_raw(transfer);
+        let Transfer { request, inode, gate, bytes, status, .. } = *KBox::from_raw(transfer);
         let result = if status == 0 {
             (*request).ki_pos += i64::from(bytes);
             bytes as isize
         } else {
             c::blk_status_to_errno(status) as isize
         };
+        if let Some(gate) = gate.as_ref() {
+            gate.end_flight();
+        }
         c::inode_dio_end(inode);
         if let Some(complete) = (*request).ki_complete {
             complete(request, result);

@@ -3,11 +3,11 @@
 //! A mounted filesystem, and the operations on it as a whole.
 
 use super::{
-    buffer, c, inode_cache, system::status, writeback::Completions, Device, FileSystem, Inode,
-    Metadata, Operations, Worker, BLOCK_SIZE,
+    buffer, c, gate::Gate, inode_cache, system::status, writeback::Completions, Device, FileSystem,
+    Inode, Metadata, Operations, Worker, BLOCK_SIZE,
 };
 use core::ffi::CStr;
-use core::{marker::PhantomData, mem::zeroed};
+use core::{marker::PhantomData, mem::zeroed, sync::atomic::Ordering::Relaxed};
 use kernel::{
     error::to_result,
     ffi::{c_int, c_long},
@@ -31,11 +31,17 @@ pub(crate) trait SuperOperations: FileSystem {
     /// The inode is leaving the cache. Its pages are gone already.
     fn evict(inode: &Inode<Self>);
 
+    /// Fails if changes that were accepted can no longer be made durable.
+    fn check_durable(superblock: &SuperBlock<Self>) -> Result;
+
     /// Makes everything durable. File data has been written.
     fn sync(superblock: &SuperBlock<Self>) -> Result;
 
     /// Leaves the device clean. Nothing changes until the thaw.
     fn freeze(superblock: &SuperBlock<Self>) -> Result;
+
+    /// Undoes a successful [`SuperOperations::freeze`].
+    fn thaw(superblock: &SuperBlock<Self>);
 
     /// The device has gone.
     fn device_removed(superblock: &SuperBlock<Self>);
@@ -92,6 +98,7 @@ impl OptionList {
 /// What `s_fs_info` points to.
 pub(super) struct State<F: FileSystem> {
     pub(super) completions: Worker<Completions>,
+    pub(super) gate: Gate,
     pub(super) device: Arc<Device>,
     pub(super) filesystem: F,
 }
@@ -122,6 +129,10 @@ impl<F: FileSystem> SuperBlock<F> {
         unsafe { &*(*self.raw()).s_fs_info.cast() }
     }
 
+    pub(super) fn gate(&self) -> &Gate {
+        &self.state().gate
+    }
+
     /// The filesystem's own state.
     pub(crate) fn filesystem(&self) -> &F {
         &self.state().filesystem
@@ -141,15 +152,35 @@ impl<F: FileSystem> SuperBlock<F> {
         }
     }
 
+    /// Writes all dirty data and inodes, and waits for them. The caller must have no lock of either.
+    pub(super) fn write_back(&self) -> Result {
+        // SAFETY: The superblock is alive, and `sync_inodes_sb` needs `s_umount`.
+        unsafe {
+            let lock = &raw mut (*self.raw()).s_umount;
+            to_result(c::down_read_killable(lock))?;
+            c::sync_inodes_sb(self.raw());
+            c::up_read(lock);
+        }
+        Ok(())
+    }
+
+    /// Makes the next `syncfs` of each open file fail.
+    pub(super) fn report_to_syncfs(&self, error: Error) {
+        // SAFETY: The superblock is alive.
+        unsafe { c::errseq_set(&raw mut (*self.raw()).s_wb_err, error.to_errno()) };
+    }
+
     /// Marks the superblock read-only after a failure, if that needs no waiting.
     pub(crate) fn try_make_read_only(&self) {
+        // The VFS does not ask a read-only filesystem whether it is synced.
+        self.report_to_syncfs(EIO);
         let raw = self.raw();
         // SAFETY: The superblock is alive, and `s_umount` guards the flags. A thaw would not
         // release the writers of a superblock that became read-only while it was frozen.
         unsafe {
             if !c::sb_rdonly(raw) && c::down_write_trylock(&raw mut (*raw).s_umount) != 0 {
                 if (*raw).s_writers.frozen == 0 {
-                    (*raw).s_flags |= c::SB_RDONLY;
+                    (&raw mut (*raw).s_flags).write_volatile((*raw).s_flags | c::SB_RDONLY);
                 }
                 c::up_write(&raw mut (*raw).s_umount);
             }
@@ -189,10 +220,13 @@ impl<F: Operations> Table<F> {
         evict_inode: Some(inode_cache::evict::<F>),
         write_inode: Some(Self::write_inode),
         sync_fs: Some(Self::sync),
+        freeze_super: Some(Self::check_and_freeze),
         freeze_fs: Some(Self::freeze),
+        unfreeze_fs: Some(Self::thaw),
         shutdown: Some(Self::shutdown),
         statfs: Some(Self::statfs),
         show_options: Some(Self::show_options),
+        show_stats: Some(Self::show_pauses),
         nr_cached_objects: Some(Self::count_cached),
         free_cached_objects: Some(Self::free_cached),
         // SAFETY: The other callbacks are optional.
@@ -204,9 +238,16 @@ impl<F: Operations> Table<F> {
         control: *mut c::writeback_control,
     ) -> c_int {
         // SAFETY: By the callback contract. Only an inode that was filled in can be dirty.
-        let (inode, durable) =
-            unsafe { (Inode::<F>::from_raw(inode), super::writeback::is_awaited(control)) };
-        status(F::write_inode(inode, durable))
+        let (inode, durable, for_sync) = unsafe {
+            let for_sync = (*control).for_sync() != 0;
+            (Inode::<F>::from_raw(inode), super::writeback::is_awaited(control), for_sync)
+        };
+        let result = F::write_inode(inode, durable);
+        if let (Err(error), true) = (result, for_sync) {
+            // The flusher drops what we return.
+            inode.superblock().report_to_syncfs(error);
+        }
+        status(result)
     }
 
     unsafe extern "C" fn sync(raw: *mut c::super_block, wait: c_int) -> c_int {
@@ -215,6 +256,30 @@ impl<F: Operations> Table<F> {
         }
         // SAFETY: By the callback contract.
         status(F::sync(unsafe { SuperBlock::from_raw(raw) }))
+    }
+
+    /// `freeze_super` would succeed on a filesystem that a failure has made read-only.
+    unsafe extern "C" fn check_and_freeze(
+        raw: *mut c::super_block,
+        holder: c::freeze_holder,
+        #[cfg(HAVE_FREEZE_OWNER)] owner: *const core::ffi::c_void,
+    ) -> c_int {
+        // SAFETY: By the callback contract, which is that of `freeze_super`.
+        unsafe {
+            match F::check_durable(SuperBlock::from_raw(raw)) {
+                #[cfg(HAVE_FREEZE_OWNER)]
+                Ok(()) => c::freeze_super(raw, holder, owner),
+                #[cfg(not(HAVE_FREEZE_OWNER))]
+                Ok(()) => c::freeze_super(raw, holder),
+                Err(error) => error.to_errno(),
+            }
+        }
+    }
+
+    unsafe extern "C" fn thaw(raw: *mut c::super_block) -> c_int {
+        // SAFETY: By the callback contract.
+        F::thaw(unsafe { SuperBlock::from_raw(raw) });
+        0
     }
 
     unsafe extern "C" fn freeze(raw: *mut c::super_block) -> c_int {
@@ -250,6 +315,19 @@ impl<F: Operations> Table<F> {
         // SAFETY: By the callback contract.
         let superblock = unsafe { SuperBlock::<F>::from_raw((*root).d_sb) };
         superblock.filesystem().show_options(&mut OptionList(file));
+        0
+    }
+
+    /// The end of the mount's line in `/proc/PID/mountstats`.
+    unsafe extern "C" fn show_pauses(file: *mut c::seq_file, root: *mut c::dentry) -> c_int {
+        let format = c"pauses=%llu last_pause_us=%llu longest_pause_us=%llu".as_ptr().cast();
+        // SAFETY: By the callback contract. The format takes three 64-bit numbers.
+        unsafe {
+            let pauses = &SuperBlock::<F>::from_raw((*root).d_sb).gate().pauses;
+            let [count, last, longest] =
+                [&pauses.count, &pauses.last, &pauses.longest].map(|value| value.load(Relaxed));
+            c::seq_printf(file, format, count, last, longest);
+        }
         0
     }
 

@@ -77,10 +77,10 @@ pub(crate) fn log_error(device: &CStr, message: fmt::Arguments<'_>) {
     pr_err!("{}\n", format_args!("{}: {message}", device.to_bytes().escape_ascii()));
 }
 
-/// Seconds since boot.
-pub(crate) fn uptime_seconds() -> u64 {
+/// Microseconds since boot.
+pub(crate) fn uptime_microseconds() -> u64 {
     // SAFETY: No requirements.
-    unsafe { c::ktime_get_seconds() as u64 }
+    unsafe { c::ktime_get() as u64 / 1000 }
 }
 
 /// Whether the calling task has `CAP_SYS_ADMIN`.
@@ -108,14 +108,25 @@ static CRC32C_BY_TABLE: AtomicBool = AtomicBool::new(false);
 
 /// Continues a CRC32C from `crc`, inverting neither its input nor its result.
 pub(crate) fn crc32c(crc: u32, bytes: &[u8]) -> u32 {
-    if CRC32C_BY_TABLE.load(Ordering::Relaxed) {
-        // SAFETY: `bytes` is readable.
-        return unsafe { c::compat_crc32c_by_table(crc, bytes.as_ptr().cast(), bytes.len()) };
-    }
-    bytes.chunks(1 << 30).fold(crc, |crc, chunk| {
-        // SAFETY: `chunk` is readable, and its length fits.
-        unsafe { c::crc32c(crc, chunk.as_ptr().cast(), chunk.len() as _) }
+    // SAFETY: Each chunk is readable.
+    bytes.chunks(1 << 30).fold(crc, |crc, chunk| unsafe {
+        crc32c_of_memory(crc, chunk.as_ptr(), chunk.len() as u32)
     })
+}
+
+/// The same, for memory that may be changing, to which Rust can have no reference.
+///
+/// # Safety
+///
+/// `start` must be readable for `length` bytes.
+pub(super) unsafe fn crc32c_of_memory(crc: u32, start: *const u8, length: u32) -> u32 {
+    // SAFETY: By the requirement.
+    unsafe {
+        match CRC32C_BY_TABLE.load(Ordering::Relaxed) {
+            true => c::compat_crc32c_by_table(crc, start.cast(), length as usize),
+            false => c::crc32c(crc, start.cast(), length as _),
+        }
+    }
 }
 
 /// Times both implementations of CRC32C and keeps the faster.

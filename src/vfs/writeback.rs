@@ -5,15 +5,21 @@
 //! A write that changes the mapping is completed before its folios leave writeback. That happens
 //! on the superblock's own worker, except for a small write that a task is about to wait for: that
 //! task completes it, which saves two context switches in every `fsync` of an append.
+//!
+//! It must be the task's last write. All come from one small pool, so tasks that each kept one
+//! while they waited for another would deadlock when memory is short.
 
 use super::{
-    c, crc32c, iomap, pages::plugged, system::status, Inode, Intent, Job, Operations, BLOCK_SIZE,
+    c, iomap,
+    pages::plugged,
+    system::{crc32c_of_memory, status},
+    Inode, Intent, Job, Operations, BLOCK_SIZE,
 };
 use core::{
     ffi::c_void,
     marker::PhantomData,
     mem::MaybeUninit,
-    ptr, slice,
+    ptr,
     sync::atomic::{AtomicPtr, Ordering},
 };
 use kernel::{error::to_result, ffi::c_int};
@@ -79,6 +85,11 @@ pub(super) struct Waiter {
     /// Null, or the write to complete once `done` is signalled.
     write: *mut c::iomap_ioend,
     done: MaybeUninit<c::completion>,
+    /// Where the range starts that was mapped last. Only the task's last write can hold it: iomap
+    /// submits any other just before it adds that range to the next.
+    last_mapped: i64,
+    /// The worker has an earlier write, which should be completed first.
+    has_queued: bool,
 }
 
 impl Waiter {
@@ -88,6 +99,19 @@ impl Waiter {
     unsafe fn task<'a>(inode: *mut c::inode) -> &'a AtomicPtr<c_void> {
         // SAFETY: By the requirement. The field is the filesystem's, and is only used through here.
         unsafe { AtomicPtr::from_ptr(&raw mut (*inode).i_private) }
+    }
+
+    /// The waiter that this task has registered further up its stack.
+    ///
+    /// # Safety
+    ///
+    /// The inode must be alive.
+    unsafe fn own<F: Operations>(inode: *mut c::inode) -> Option<*mut Self> {
+        // SAFETY: By the requirement. `waiter` is this task's if `i_private` says so.
+        unsafe {
+            (Self::task(inode).load(Ordering::Relaxed) == c::rust_current())
+                .then(|| *Inode::<F>::from_raw(inode).waiter.get())
+        }
     }
 }
 
@@ -110,7 +134,12 @@ impl<F: Operations> Table<F> {
         mapping: *mut c::address_space,
         control: *mut c::writeback_control,
     ) -> c_int {
-        let mut waiter = Waiter { write: ptr::null_mut(), done: MaybeUninit::uninit() };
+        let mut waiter = Waiter {
+            write: ptr::null_mut(),
+            done: MaybeUninit::uninit(),
+            last_mapped: -1,
+            has_queued: false,
+        };
         let waiter = &raw mut waiter;
         // SAFETY: By the callback contract. The waiter stays in place until its write is done.
         unsafe {
@@ -174,6 +203,9 @@ impl<F: Operations> Table<F> {
     ) -> c_int {
         // SAFETY: By the callback contract.
         unsafe {
+            if let Some(waiter) = Waiter::own::<F>(inode) {
+                (*waiter).last_mapped = start;
+            }
             let (inode, map) = (Inode::<F>::from_raw(inode), &mut (*context).iomap);
             let covered = start >= map.offset && ((start - map.offset) as u64) < map.length;
             // A hole may have been dirtied since, without any change of version.
@@ -196,16 +228,18 @@ impl<F: Operations> Table<F> {
             }
             let (bio, inode) = (&raw mut (*write).io_bio, (*write).io_inode);
             (*bio).bi_end_io = Some(Self::queue_completion);
-            let ours = Waiter::task(inode).load(Ordering::Relaxed) == c::rust_current();
-            if ours && (*write).io_size <= SMALL_WRITE {
-                let waiter = *Inode::<F>::from_raw(inode).waiter.get();
-                if (*waiter).write.is_null() {
-                    (*waiter).write = write;
-                    let done = (&raw mut (*waiter).done).cast();
-                    c::rust_init_completion(done);
-                    (*bio).bi_private = done.cast();
-                    (*bio).bi_end_io = Some(Self::wake_submitter);
-                }
+            let Some(waiter) = Waiter::own::<F>(inode) else { return status };
+            let (start, size) = ((*write).io_offset, (*write).io_size);
+            let is_last = (start..start + size as i64).contains(&(*waiter).last_mapped);
+            if is_last && size <= SMALL_WRITE && !(*waiter).has_queued && (*waiter).write.is_null()
+            {
+                (*waiter).write = write;
+                let done = (&raw mut (*waiter).done).cast();
+                c::rust_init_completion(done);
+                (*bio).bi_private = done.cast();
+                (*bio).bi_end_io = Some(Self::wake_submitter);
+            } else {
+                (*waiter).has_queued = true;
             }
         }
         status
@@ -277,7 +311,7 @@ unsafe fn checksum(bio: *mut c::bio) -> Option<u32> {
                 return None;
             }
             let start = c::folio_address(folio).cast::<u8>().add(part.offset);
-            crc = crc32c(crc, slice::from_raw_parts(start, part.length));
+            crc = crc32c_of_memory(crc, start, part.length as u32);
             c::rust_smp_rmb();
             if c::folio_test_locked(folio)
                 || c::folio_mapped(folio)

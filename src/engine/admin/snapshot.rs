@@ -36,6 +36,12 @@ impl<P: Platform> Volume<P> {
 
     /// Takes a snapshot, durably. The caller has written back all data and holds off new writes.
     pub fn create_snapshot(&self, name: &[u8], now: Timestamp) -> Result<Snapshot> {
+        let snapshot = self.cut_snapshot(name, now)?;
+        self.commit().map(|()| snapshot)
+    }
+
+    /// The same, but the next commit makes it durable. Writes need not be held off for that.
+    pub fn cut_snapshot(&self, name: &[u8], now: Timestamp) -> Result<Snapshot> {
         check_snapshot_name(name).map_err(|_| Error::Invalid)?;
         let _open = self.open_snapshots.write();
         self.sweep()?;
@@ -43,12 +49,10 @@ impl<P: Platform> Volume<P> {
             return Err(Error::Exists);
         }
         let lists = 1 + u64::from(self.superblock().features.has_snapshot_list_copy());
-        let snapshot =
-            self.update_alone(Cost::new(Priority::Rearranging, lists, 0, 0), |transaction| {
-                let snapshot = self.ledger.add_snapshot(transaction, name, now)?;
-                transaction.depend_on_data(None).map(|()| snapshot)
-            })?;
-        self.commit().map(|()| snapshot)
+        self.update_alone(Cost::new(Priority::Rearranging, lists, 0, 0), |transaction| {
+            let snapshot = self.ledger.add_snapshot(transaction, name, now)?;
+            transaction.depend_on_data(None).map(|()| snapshot)
+        })
     }
 
     /// Keeps the snapshot called `name` from being deleted, until [`Volume::close_snapshot`].

@@ -35,6 +35,11 @@ pub trait Platform: Sized + Send + Sync + 'static {
     /// On a miss the next `ahead` blocks are worth reading too. Never fails for lack of memory.
     fn read(&self, block: BlockNumber, ahead: u32) -> Result<Self::Buffer>;
 
+    /// Returns a block if that needs no I/O. A platform that never asks not to wait may read it.
+    fn cached(&self, block: BlockNumber) -> Option<Self::Buffer> {
+        self.read(block, 0).ok()
+    }
+
     /// Returns a block from the cache, filled with zeros and without reading it.
     ///
     /// A block that was cached already keeps its [`Marks`]. Never fails for lack of memory.
@@ -155,7 +160,7 @@ pub trait List<T>: Default + DerefMut<Target = [T]> + Send + Sync {
 
 /// A sleeping reader-writer lock that does not starve writers.
 ///
-/// In the kernel, memory reclaim must not enter a filesystem from a task that holds one.
+/// Memory reclaim may take these, so no allocation of a platform may enter a filesystem.
 pub trait Lock<T>: Sized + Send + Sync {
     /// Shared access.
     type Shared<'a>: Deref<Target = T>
@@ -171,6 +176,11 @@ pub trait Lock<T>: Sized + Send + Sync {
 
     /// Waits for shared access.
     fn read(&self) -> Self::Shared<'_>;
+
+    /// Takes shared access if that needs no waiting. A platform that never asks for that may wait.
+    fn try_read(&self) -> Option<Self::Shared<'_>> {
+        Some(self.read())
+    }
 
     /// Waits for exclusive access.
     fn write(&self) -> Self::Exclusive<'_>;

@@ -18,6 +18,7 @@ mod extents;
 mod resize;
 mod sharing;
 mod truncate;
+mod unshare;
 mod write;
 
 pub use write::{Placement, PlacementKind, Writer};
@@ -25,7 +26,7 @@ pub use write::{Placement, PlacementKind, Writer};
 use crate::engine::base::{BlockNumber, Error, FileBlock, Lock, Platform, Result};
 use crate::engine::format::{Extent, FileKind, InodeRecord, FILE_END};
 use crate::engine::inode::{Body, Inode};
-use crate::engine::transaction::View;
+use crate::engine::transaction::{Reader, View};
 use crate::engine::volume::Volume;
 use core::ops::Range;
 
@@ -88,10 +89,29 @@ impl<P: Platform> Volume<P> {
 
     /// The same, without finding out what is shared: [`Mapping::shared`] is false.
     pub fn map_for_reading(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<Mapping> {
+        self.map_with(self.reader(inode.view), inode, range)
+    }
+
+    /// The same, but fails with [`Error::Busy`] sooner than wait for a lock or the device.
+    pub fn try_map_for_reading(
+        &self,
+        inode: &Inode<P>,
+        range: Range<FileBlock>,
+    ) -> Result<Mapping> {
+        self.map_with(self.reader(inode.view).waiting_if(false), inode, range)
+    }
+
+    #[inline]
+    fn map_with(
+        &self,
+        reader: Reader<'_, P>,
+        inode: &Inode<P>,
+        range: Range<FileBlock>,
+    ) -> Result<Mapping> {
         if range.is_empty() {
             return Err(Error::Invalid);
         }
-        Ok(self.find_target(inode.view, &inode.body.read(), range)?.0)
+        Ok(self.find_target(reader, &*reader.share(&inode.body)?, range)?.0)
     }
 
     /// Like [`Volume::map`], with the extent that the mapping is part of.
@@ -102,7 +122,7 @@ impl<P: Platform> Volume<P> {
         body: &Body<P>,
         range: Range<FileBlock>,
     ) -> Result<(Mapping, Option<Extent>)> {
-        let (mut mapping, extent) = self.find_target(view, body, range)?;
+        let (mut mapping, extent) = self.find_target(self.reader(view), body, range)?;
         if let Some(extent) = extent {
             (mapping.shared, mapping.blocks) =
                 self.sharing(view, body, &extent.within(mapping.range()))?;
@@ -110,16 +130,33 @@ impl<P: Platform> Volume<P> {
         Ok((mapping, extent))
     }
 
+    /// The same for a live file, but fails with [`Error::Busy`] sooner than wait.
+    fn try_map_locked(
+        &self,
+        body: &Body<P>,
+        range: Range<FileBlock>,
+    ) -> Result<(Mapping, Option<Extent>)> {
+        let reader = self.reader(View::Live).waiting_if(false);
+        let (mut mapping, extent) = self.find_target(reader, body, range)?;
+        if let Some(part) = extent.map(|extent| extent.within(mapping.range())) {
+            if self.store.snapshots_see(part.birth) {
+                return Err(Error::Busy);
+            }
+            (mapping.shared, mapping.blocks) = self.ledger.sharing(reader, &part)?;
+        }
+        Ok((mapping, extent))
+    }
+
     fn find_target(
         &self,
-        view: View,
+        reader: Reader<'_, P>,
         body: &Body<P>,
         range: Range<FileBlock>,
     ) -> Result<(Mapping, Option<Extent>)> {
         let (pending, blocks) = body.pending.first_run(range.clone());
         let start = range.start;
         let hole = Mapping { start, blocks, target: Target::Hole, shared: false, pending };
-        let extent = match body.first_extent(self.reader(view), hole.range())? {
+        let extent = match body.first_extent(reader, hole.range())? {
             None => return Ok((hole, None)),
             Some(extent) if extent.start > start => {
                 return Ok((Mapping { blocks: extent.start - start, ..hole }, None))

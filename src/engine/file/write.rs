@@ -3,7 +3,7 @@
 //! Accepting a write, and choosing where it goes. Neither needs a transaction.
 
 use super::{check_range, Mapping, Target};
-use crate::engine::base::{BlockNumber, FileBlock, Lock, Platform, Result};
+use crate::engine::base::{BlockNumber, Error, FileBlock, Lock, Platform, Result};
 use crate::engine::format::{FileKind, InodeRecord, Region, FILE_END};
 use crate::engine::inode::{Body, Inode, Stage};
 use crate::engine::space::most_that_fits;
@@ -109,7 +109,7 @@ impl<P: Platform> Volume<P> {
             Writer::Direct => self.prepare_file(inode)?,
         }
         let plan = self.reclaiming(|| self.plan(&mut inode.body.write(), range.clone(), writer))?;
-        plan.map(|plan| self.make_safe(plan)).transpose()
+        plan.map(|plan| self.make_safe(plan, true)).transpose()
     }
 
     /// Places a direct write of `bytes`, if it is one run of blocks and changes nothing but data.
@@ -120,10 +120,28 @@ impl<P: Platform> Volume<P> {
         inode: &Inode<P>,
         bytes: &Range<u64>,
     ) -> Result<Option<Placement>> {
+        self.place_overwrite_waiting_if(inode, bytes, true)
+    }
+
+    /// The same, but fails with [`Error::Busy`] sooner than wait for a lock, the device or a commit.
+    pub fn try_place_overwrite(
+        &self,
+        inode: &Inode<P>,
+        bytes: &Range<u64>,
+    ) -> Result<Option<Placement>> {
+        self.place_overwrite_waiting_if(inode, bytes, false)
+    }
+
+    fn place_overwrite_waiting_if(
+        &self,
+        inode: &Inode<P>,
+        bytes: &Range<u64>,
+        may_wait: bool,
+    ) -> Result<Option<Placement>> {
         let range = FileBlock::touching(bytes);
         check_range(&range)?;
         self.journal().check_writable()?;
-        let body = inode.body.read();
+        let body = self.reader(View::Live).waiting_if(may_wait).share(&inode.body)?;
         let is_settled = inode.view == View::Live
             && body.record.is(FileKind::Regular)
             && !body.record.has(InodeRecord::TRUNCATING)
@@ -131,7 +149,10 @@ impl<P: Platform> Volume<P> {
         if !is_settled {
             return Ok(None);
         }
-        let (mapping, extent) = self.map_locked(View::Live, &body, range.clone())?;
+        let (mapping, extent) = match may_wait {
+            true => self.map_locked(View::Live, &body, range.clone())?,
+            false => self.try_map_locked(&body, range.clone())?,
+        };
         drop(body);
         let Mapping { start, blocks, target: Target::Written(block), .. } = mapping else {
             return Ok(None);
@@ -141,16 +162,21 @@ impl<P: Platform> Volume<P> {
         }
         let placement = Placement { start, blocks, block, kind: PlacementKind::Overwrite };
         let was_cloned = extent.is_some_and(|extent| extent.cloned);
-        self.make_safe(Plan { placement, in_place: true, was_cloned }).map(Some)
+        self.make_safe(Plan { placement, in_place: true, was_cloned }, may_wait).map(Some)
     }
 
     /// Waits for what must be durable before the plan is used. May commit, so needs no lock held.
-    fn make_safe(&self, plan: Plan) -> Result<Placement> {
+    fn make_safe(&self, plan: Plan, may_wait: bool) -> Result<Placement> {
         let region = Region { start: plan.placement.block, blocks: plan.placement.blocks };
-        if plan.was_cloned && self.ledger.was_lately_shared(region) {
+        let reader = self.reader(View::Live).waiting_if(may_wait);
+        let was_shared = plan.was_cloned && self.ledger.was_lately_shared(reader, region)?;
+        if !may_wait && (was_shared || self.journal().withdraw_proofs(region).is_some()) {
+            return Err(Error::Busy);
+        }
+        if was_shared {
             self.checkpoint()?;
         }
-        if plan.in_place {
+        if plan.in_place && may_wait {
             self.journal().prepare_overwrite(self, region)?;
         }
         Ok(plan.placement)

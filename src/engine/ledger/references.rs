@@ -83,14 +83,14 @@ impl<P: Platform> Ledger<P> {
         if !extent.cloned {
             return Ok((false, extent.region.blocks));
         }
-        let _ledger = self.read();
+        let _ledger = reader.share(&self.unshared)?;
         first_run(reader, extent.region).map(|run| (run.count() > 1, run.region.blocks))
     }
 
     /// Whether losing commits from the log could bring back another owner of some of `region`.
-    pub(crate) fn was_lately_shared(&self, region: Region) -> bool {
-        self.last_unshare.get() != 0
-            && self.unshared.read().first_in(region.start.0..region.end().0).is_some()
+    pub(crate) fn was_lately_shared(&self, reader: Reader<'_, P>, region: Region) -> Result<bool> {
+        Ok(self.last_unshare.get() != 0
+            && reader.share(&self.unshared)?.first_in(region.start.0..region.end().0).is_some())
     }
 
     /// Forgets the owners that commits before `sequence` took away.

@@ -4,7 +4,7 @@
 
 use super::{Keeper, Store};
 use crate::engine::base::{
-    Block, BlockNumber, Buffer, BufferGuard, Epoch, Error, Marks, Platform, Result,
+    Block, BlockNumber, Buffer, BufferGuard, Epoch, Error, Lock, Marks, Platform, Result,
 };
 use crate::engine::format::{BlockKind, Geometry, Header, Superblock};
 
@@ -27,6 +27,8 @@ pub struct Reader<'v, P: Platform> {
     view: View,
     /// How many blocks to read after a node that is not cached.
     ahead: u32,
+    /// If not, it fails with [`Error::Busy`] sooner than wait for the device or a long-held lock.
+    may_wait: bool,
 }
 
 impl<P: Platform> Clone for Reader<'_, P> {
@@ -79,7 +81,7 @@ impl<'v, P: Platform> Reader<'v, P> {
         keeper: &'v dyn Keeper<P>,
         view: View,
     ) -> Self {
-        Self { store, keeper, view, ahead: 0 }
+        Self { store, keeper, view, ahead: 0, may_wait: true }
     }
 
     #[inline]
@@ -111,6 +113,24 @@ impl<'v, P: Platform> Reader<'v, P> {
                 .snapshots_see(self.read(at, kind, |block| Ok(Header::of(block).changed))?))
     }
 
+    /// The same reader, which waits only if `may_wait`.
+    #[inline]
+    pub(in crate::engine) fn waiting_if(self, may_wait: bool) -> Self {
+        Self { may_wait, ..self }
+    }
+
+    /// Takes `lock` shared, waiting only if this reader does.
+    #[inline]
+    pub(in crate::engine) fn share<'l, T: Send + Sync>(
+        &self,
+        lock: &'l P::Lock<T>,
+    ) -> Result<<P::Lock<T> as Lock<T>>::Shared<'l>> {
+        match self.may_wait {
+            true => Ok(lock.read()),
+            false => lock.try_read().ok_or(Error::Busy),
+        }
+    }
+
     /// Calls `inspect` on the block at `at`, which is locked meanwhile.
     ///
     /// A snapshot sees a block's home until the block changes. The copy is recorded before the
@@ -124,10 +144,16 @@ impl<'v, P: Platform> Reader<'v, P> {
     ) -> Result<R> {
         let mut address = at;
         loop {
-            let buffer = self.store.fetch(address, kind, self.ahead)?;
+            let buffer = match self.may_wait {
+                true => self.store.fetch(address, kind, self.ahead)?,
+                false => self.store.journal.disk().platform.cached(address).ok_or(Error::Busy)?,
+            };
             let mut block = buffer.lock();
             let header = self.store.check(&mut block, address, kind)?;
             match self.view {
+                View::Snapshot(epoch) if header.changed > epoch && !self.may_wait => {
+                    return Err(Error::Busy);
+                }
                 View::Snapshot(epoch) if header.changed > epoch && address == at => {
                     drop(block);
                     address = self.keeper.find_copy(at, epoch)?;
