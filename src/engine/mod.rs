@@ -9,6 +9,7 @@
 //! - `journal`: makes changes to blocks atomic and durable. It calls up through `Client`.
 //! - `transaction`: checked reads of blocks, and changes to them. It calls up through `Keeper`.
 //! - `space`: the allocator, with its two bitmaps.
+//! - `checksums`: the table of file data's checksums.
 //! - `tree`: the one B+tree.
 //! - `ledger`: orphans, reference counts, snapshots and what those hold.
 //! - `volume`: joins the journal, the allocator and the ledger, and implements those two traits.
@@ -17,7 +18,7 @@
 //! - `file`: where a file's contents are.
 //! - `admin`: snapshots, rollback, and making a volume.
 //!
-//! The engine has no threads and no clock, and file contents never pass through it. Callers
+//! The engine has no threads and no clock, and file contents hardly ever pass through it. Callers
 //! exclude each other as the VFS does: one operation at a time on a directory's names, and no
 //! I/O in flight to blocks that are being truncated, punched or cloned.
 
@@ -28,6 +29,7 @@ pub mod format;
 
 mod admin;
 mod base;
+mod checksums;
 mod file;
 mod inode;
 mod journal;

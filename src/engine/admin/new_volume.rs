@@ -6,8 +6,8 @@ use crate::engine::base::{
     BlockNumber, Epoch, Error, InodeNumber, OpenError, Platform, Result, Timestamp, BLOCK_SIZE,
 };
 use crate::engine::format::{
-    BlockKind, Features, FileKind, Geometry, Header, Label, State, Superblock, KNOWN_FEATURES,
-    SIGNATURE, SUMMARY_GROUPS, VERSION,
+    BlockKind, ChecksumTable, Features, FileKind, Geometry, Header, Label, Region, State,
+    Superblock, KNOWN_FEATURES, SIGNATURE, SUMMARY_GROUPS, VERSION,
 };
 use crate::engine::journal::{erase_journal, write_superblock};
 use crate::engine::names::{Draft, NewInode};
@@ -42,7 +42,7 @@ pub fn format_volume<P: Platform>(platform: P, options: &FormatOptions) -> Resul
     format_volume_with(platform, options, Features::NONE)
 }
 
-/// The same, with some of [`KNOWN_FEATURES`].
+/// The same, with some of [`KNOWN_FEATURES`]. Checksums need [`Geometry::with_checksum_table`].
 pub fn format_volume_with<P: Platform>(
     platform: P,
     options: &FormatOptions,
@@ -53,7 +53,7 @@ pub fn format_volume_with<P: Platform>(
     if !is_known || !geometry.is_valid() || geometry.blocks > platform.device_blocks() {
         return Err(Error::Invalid);
     }
-    let superblock = Superblock {
+    let mut superblock = Superblock {
         signature: SIGNATURE,
         version: VERSION,
         block_size: BLOCK_SIZE as u32,
@@ -65,6 +65,12 @@ pub fn format_volume_with<P: Platform>(
         geometry,
         reserved: [0; 232],
     };
+    if features.read_only & Features::CHECKSUMS != 0 {
+        let start = geometry.journal.end();
+        let region = Region { start, blocks: geometry.data.start - start };
+        let table = Some(ChecksumTable { region, in_use: 1 }).filter(|own| own.fits(&geometry));
+        superblock.set_checksum_table(&table.ok_or(Error::Invalid)?);
+    }
     for address in [BlockNumber(0), geometry.backup_superblock()] {
         platform.write_pages(address, &P::allocate_pages(1)?, 1)?;
     }

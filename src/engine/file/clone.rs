@@ -3,7 +3,7 @@
 //! Reflinks: making one file map the blocks of another.
 
 use super::{check_range, Target};
-use crate::engine::base::{Error, FileBlock, Platform, Result};
+use crate::engine::base::{Error, FileBlock, Lock, Platform, Result};
 use crate::engine::format::Extent;
 use crate::engine::inode::{Change, Inode};
 use crate::engine::transaction::{Cost, Priority};
@@ -17,7 +17,8 @@ impl<P: Platform> Volume<P> {
     /// Makes `to` of `destination` share the blocks of `source` from `from` on.
     ///
     /// Each block changes from the old contents to the new in one step. The destination's size
-    /// rises with the steps, up to `size`. The source has no writes pending in the range.
+    /// rises with the steps, up to `size`. The source has no writes pending in the range. Both
+    /// files have checksums, or neither has.
     pub fn clone_range(
         &self,
         source: &Inode<P>,
@@ -30,7 +31,9 @@ impl<P: Platform> Volume<P> {
         let in_source = |range: &Range<FileBlock>| {
             from + (range.start - to.start)..from + (range.end - to.start)
         };
-        if source.number == destination.number && from < to.end && to.start < in_source(&to).end {
+        let overlaps =
+            source.number == destination.number && from < to.end && to.start < in_source(&to).end;
+        if overlaps || self.has_checksums(source) != self.has_checksums(destination) {
             return Err(Error::Invalid);
         }
         self.abandon(destination, to.clone())?;
@@ -43,12 +46,20 @@ impl<P: Platform> Volume<P> {
             }
             self.update(CLONE, |transaction| {
                 let shared = transaction.mark_cloned(source, mapping.range())?;
+                let digest = source.body.read().record.digest();
                 transaction.depend_on_data(None)?;
                 transaction.remap(destination, |transaction, body| {
                     let end = transaction
                         .remap_step(body, &Extent { start: part.start, ..shared })?
                         .end();
                     body.record.size = body.record.size.max(size.min(end.offset()));
+                    let is_from_start = part.start.0 == 0 && shared.start.0 == 0;
+                    if is_from_start
+                        && (1..=end.0).contains(&digest.blocks)
+                        && self.has_checksums(destination)
+                    {
+                        body.record.set_digest(digest);
+                    }
                     Ok(end)
                 })
             })

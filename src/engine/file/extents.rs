@@ -3,7 +3,7 @@
 //! The extents in a file's tree. Each change here is bounded, so it fits in a transaction.
 
 use crate::engine::base::{BlockNumber, FileBlock, Platform, Result};
-use crate::engine::format::{Extent, ItemKind, FILE_END};
+use crate::engine::format::{Digest, Extent, ItemKind, FILE_END};
 use crate::engine::inode::Body;
 use crate::engine::space::Goal;
 use crate::engine::transaction::Reader;
@@ -74,6 +74,9 @@ impl<P: Platform> Update<'_, P> {
     /// Makes a hole of `part` of `whole`, without releasing the blocks.
     fn cut_extent(&mut self, body: &mut Body<P>, whole: &Extent, part: &Extent) -> Result {
         body.record.blocks = body.record.blocks.saturating_sub(part.region.blocks);
+        if part.start.0 < body.record.digest().blocks {
+            body.record.set_digest(Digest::EMPTY);
+        }
         let [before, after] = [whole.start..part.start, part.end()..whole.end()]
             .map(|range| Some(whole.within(range)).filter(|rest| rest.region.blocks > 0));
         let Some(kept) = after.or(before) else {

@@ -9,16 +9,19 @@
 //! 3. [`Volume::complete_write`] maps them in a transaction, once the data is on the device.
 //!
 //! So the journal never maps a block before its data exists, and filling a hole and copying a
-//! shared block on write are one and the same. Other blocks are overwritten in place.
+//! shared block on write are one and the same. A block with a checksum is copied too, since a crash
+//! could part the two, or else goes through the log. Other blocks are overwritten in place.
 
 mod clone;
 mod complete;
 mod delete;
 mod extents;
+mod logged;
 mod resize;
 mod sharing;
 mod truncate;
 mod unshare;
+mod verify;
 mod write;
 
 pub use write::{Placement, PlacementKind, Writer};

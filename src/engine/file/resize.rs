@@ -136,7 +136,8 @@ impl<P: Platform> Volume<P> {
     /// Makes `range` read as zeros, and leaves it allocated.
     pub fn zero(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result {
         self.abandon(inode, range.clone())?;
-        self.in_steps(inode, range, |rest| {
+        let mut has_unwritten = false;
+        let outcome = self.in_steps(inode, range, |rest| {
             let (mapping, extent) = self.map_locked(View::Live, &inode.body.read(), rest)?;
             match extent {
                 None => self.preallocate_step(inode, mapping.range()),
@@ -150,12 +151,18 @@ impl<P: Platform> Volume<P> {
                         if let Some(whole) =
                             body.first_extent(transaction.reader(), mapping.range())?
                         {
+                            has_unwritten = true;
                             transaction.set_unwritten(body, &whole, mapping.range(), true)?;
                         }
                         Ok(mapping.range().end)
                     })
                 }),
             }
-        })
+        });
+        // These blocks are next written in place, so no crash may bring their checksums back.
+        if has_unwritten && self.has_checksums(inode) {
+            self.commit()?;
+        }
+        outcome
     }
 }

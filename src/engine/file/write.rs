@@ -6,7 +6,7 @@ use super::{check_range, Mapping, Target};
 use crate::engine::base::{BlockNumber, Error, FileBlock, Lock, Platform, Result};
 use crate::engine::format::{FileKind, InodeRecord, Region, FILE_END};
 use crate::engine::inode::{Body, Inode, Stage};
-use crate::engine::space::most_that_fits;
+use crate::engine::space::{most_that_fits, Goal};
 use crate::engine::transaction::{Reach, View};
 use crate::engine::volume::Volume;
 use core::ops::Range;
@@ -27,7 +27,7 @@ pub enum PlacementKind {
     Overwrite,
     /// Garbage, where the file reads as zeros. A partial write must zero the rest of its block.
     Fresh,
-    /// Garbage, where the file has shared data. Only whole blocks can be written.
+    /// Garbage, where the file has data that must stay as it is. Only whole blocks can be written.
     Replacement,
 }
 
@@ -93,10 +93,24 @@ impl<P: Platform> Volume<P> {
         })
     }
 
+    /// Reserves new blocks for the start of `mapping`, which is written and the file's alone.
+    fn reserve_copy(&self, body: &mut Body<P>, mapping: Mapping) -> Result<Mapping> {
+        let copied =
+            self.reserve_mapped(body, Mapping { shared: true, ..mapping }, Reach::Ordinary);
+        match copied {
+            // The log is quicker than a checkpoint for every few blocks.
+            Err(Error::Busy) if !self.allocator.holds_many_blocks() => Err(Error::NoSpace),
+            other => other,
+        }
+    }
+
     /// Chooses where the start of `range` is written.
     ///
     /// For [`Writer::Cache`] the answer may reach further, over all that is reserved, and there is
     /// none for a hole that nothing was written to.
+    ///
+    /// Overwriting data that has checksums reserves nothing beforehand, so this may then fail with
+    /// [`Error::NoSpace`]. [`Volume::write_through_log`] needs no space.
     pub fn place(
         &self,
         inode: &Inode<P>,
@@ -108,7 +122,9 @@ impl<P: Platform> Volume<P> {
             Writer::Cache => self.journal().check_writable()?,
             Writer::Direct => self.prepare_file(inode)?,
         }
-        let plan = self.reclaiming(|| self.plan(&mut inode.body.write(), range.clone(), writer))?;
+        let copies = self.has_checksums(inode);
+        let plan =
+            self.reclaiming(|| self.plan(&mut inode.body.write(), range.clone(), writer, copies))?;
         plan.map(|plan| self.make_safe(plan, true)).transpose()
     }
 
@@ -143,6 +159,7 @@ impl<P: Platform> Volume<P> {
         self.journal().check_writable()?;
         let body = self.reader(View::Live).waiting_if(may_wait).share(&inode.body)?;
         let is_settled = inode.view == View::Live
+            && !self.has_checksums(inode)
             && body.record.is(FileKind::Regular)
             && !body.record.has(InodeRecord::TRUNCATING)
             && bytes.end <= body.record.size;
@@ -187,9 +204,12 @@ impl<P: Platform> Volume<P> {
         body: &mut Body<P>,
         range: Range<FileBlock>,
         writer: Writer,
+        copies: bool,
     ) -> Result<Option<Plan>> {
         let (mut mapping, extent) = self.map_locked(View::Live, body, range)?;
+        let is_written = matches!(mapping.target, Target::Written(_));
         mapping = match writer {
+            _ if copies && is_written && !mapping.shared => self.reserve_copy(body, mapping)?,
             Writer::Direct => self.reserve_mapped(body, mapping, Reach::Ordinary)?,
             Writer::Cache if mapping.target == Target::Hole && !mapping.pending => return Ok(None),
             // A folio can be dirty as a whole, though only part of it was written to.
@@ -207,7 +227,12 @@ impl<P: Platform> Volume<P> {
             Some((Stage::Placed(start), blocks)) => Some(Region { start, blocks }),
             Some((Stage::Reserved, blocks)) => {
                 let reader = self.reader(View::Live);
-                let region = self.allocator.claim(reader, body.goal(reader, start)?, blocks)?;
+                // A file that is not growing needs no room left after it.
+                let goal = body.goal(reader, start)?.map(|goal| match is_written {
+                    true => Goal { file_blocks: 0, ..goal },
+                    false => goal,
+                });
+                let region = self.allocator.claim(reader, goal, blocks)?;
                 body.pending.place(start, region).map(|()| Some(region))?
             }
             Some((Stage::Converting, _)) | None => None,

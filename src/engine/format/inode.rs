@@ -101,7 +101,7 @@ on_disk! {
         btime: Timestamp,
         /// A directory's parent, or a device's number as `new_encode_dev` packs it.
         parent_or_device: u32,
-        /// The position that a directory's next entry gets.
+        /// The position that a directory's next entry gets. For a file, see [`InodeRecord::digest`].
         next_position: u64,
     }
 }

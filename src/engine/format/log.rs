@@ -98,7 +98,7 @@ impl FrameHeader {
 on_disk! {
     /// The start of a record.
     pub struct RecordHeader [20] {
-        /// [`RecordHeader::CHANGE`], [`RecordHeader::FRESH`] or [`RecordHeader::PROOF`].
+        /// [`RecordHeader::CHANGE`], or one of the constants after it.
         kind: u32,
         /// The block that the record is about.
         block: BlockNumber,
@@ -114,6 +114,8 @@ impl RecordHeader {
     pub const FRESH: u32 = 2;
     /// A [`Proof`].
     pub const PROOF: u32 = 3;
+    /// A whole block of file data, which has no header. It is read as a fresh block.
+    pub const DATA: u32 = 4;
 }
 
 /// The checksum of file data that a commit maps, and that was not flushed before the commit.
@@ -169,7 +171,8 @@ impl<'a> Record<'a> {
         }
         let length = detail.count_ones() as usize * GRANULE;
         let (granules, rest) = rest.split_at_checked(length).ok_or(impossible)?;
-        let fresh = kind == RecordHeader::FRESH;
+        let is_data = kind == RecordHeader::DATA && geometry.data.contains(Region::single(block));
+        let fresh = kind == RecordHeader::FRESH || is_data;
         ((fresh || kind == RecordHeader::CHANGE)
             && block.0 < geometry.blocks
             && !geometry.journal.contains(Region::single(block)))

@@ -7,8 +7,9 @@
 #[macro_use]
 mod field;
 
-mod bit_flip;
 mod block;
+mod checksums;
+mod crc;
 mod geometry;
 mod inode;
 mod items;
@@ -16,8 +17,9 @@ mod log;
 mod node;
 mod superblock;
 
-pub use bit_flip::find_flipped_bit;
 pub use block::*;
+pub use checksums::*;
+pub use crc::find_flipped_bit;
 pub use field::Field;
 pub use geometry::*;
 pub use inode::*;

@@ -16,7 +16,7 @@ pub const MAGIC: u32 = u32::from_be_bytes(*b"SMFS");
 pub const VERSION: u32 = 1;
 /// The features that this code knows.
 pub const KNOWN_FEATURES: Features =
-    Features { read_only: Features::SNAPSHOT_LIST_COPY, ..Features::NONE };
+    Features { read_only: Features::CHECKSUMS | Features::SNAPSHOT_LIST_COPY, ..Features::NONE };
 /// The most bytes in a label.
 pub const MAX_LABEL: usize = 64;
 
@@ -38,6 +38,8 @@ on_disk! {
 impl Features {
     /// The base format, which every version can write.
     pub const NONE: Self = Self { compatible: 0, read_only: 0, incompatible: 0 };
+    /// Read-only: file data may have checksums. See [`Superblock::checksums`].
+    pub const CHECKSUMS: u64 = 1 << 0;
     /// Read-only: the tree at [`SNAPSHOT_LIST_COPY_ROOT`] repeats the list of snapshots.
     pub const SNAPSHOT_LIST_COPY: u64 = 1 << 3;
 
@@ -131,6 +133,7 @@ impl Superblock {
         } else if Header::of(block).kind != BlockKind::Superblock as u32
             || this.block_size as usize != BLOCK_SIZE
             || !this.geometry.is_valid()
+            || this.checksums().is_some_and(|table| !table.fits(&this.geometry))
         {
             Err(Error::corrupt(address, "the superblock's layout is impossible").into())
         } else {

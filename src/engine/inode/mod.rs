@@ -3,6 +3,7 @@
 //! An inode in memory: loading and changing it, and what any type of inode can hold.
 
 mod blob;
+mod exempt;
 mod hints;
 mod pending;
 mod removal;
@@ -20,6 +21,7 @@ use crate::engine::format::{BlockKind, Field, FileKind, Header, InodeRecord, USE
 use crate::engine::transaction::{Cost, Estimate, Needs, Priority, View};
 use crate::engine::tree::Tree;
 use crate::engine::volume::{Update, Volume};
+use core::sync::atomic::AtomicBool;
 use hints::Hints;
 use pending::PendingWrites;
 
@@ -37,6 +39,8 @@ pub struct Inode<P: Platform> {
     last_change: Counter,
     /// The same, leaving out what `fdatasync` need not wait for.
     last_data_change: Counter,
+    /// What the record says, for those who do not lock it.
+    is_exempt: AtomicBool,
 }
 
 /// What an inode's lock protects.
@@ -137,6 +141,7 @@ impl<P: Platform> Inode<P> {
             version: Counter::new(0),
             last_change: Counter::new(0),
             last_data_change: Counter::new(0),
+            is_exempt: AtomicBool::new(false),
         })
     }
 
@@ -148,7 +153,7 @@ impl<P: Platform> Inode<P> {
         record: InodeRecord,
     ) -> Result {
         let tree = Tree::of_inode(volume.geometry(), number).ok_or(Error::Stale)?;
-        self.number = number;
+        (self.number, self.is_exempt) = (number, record.is_exempt().into());
         self.last_change.set(volume.journal().running());
         self.last_data_change.set(volume.journal().running());
         let mut body = self.body.write();

@@ -78,6 +78,10 @@ impl<P: Platform> PendingWrites<P> {
         self.filling
     }
 
+    pub(in crate::engine) fn any(&self) -> bool {
+        self.blocks > 0
+    }
+
     /// The part in `range` of the write that covers its first block.
     #[inline]
     pub(in crate::engine) fn at(&self, range: Range<FileBlock>) -> Option<Span<Stage>> {
@@ -230,7 +234,7 @@ impl<P: Platform> Update<'_, P> {
 impl<P: Platform> Inode<P> {
     /// Whether any write has reserved blocks and not completed.
     pub fn has_pending_data(&self) -> bool {
-        self.body.read().pending.blocks > 0
+        self.body.read().pending.any()
     }
 }
 
@@ -252,7 +256,7 @@ impl<P: Platform> Volume<P> {
 
     fn cancel_writes(&self, inode: &Inode<P>, range: Range<FileBlock>, in_flight: bool) -> Result {
         let mut body = inode.body.write();
-        if body.pending.blocks == 0 {
+        if !body.pending.any() {
             return Ok(());
         }
         inode.version.add(1);

@@ -6,7 +6,7 @@ use super::blob::Blob;
 use super::{Body, Change, Inode};
 use crate::engine::base::{name_hash, Error, Lock, Platform, Result};
 use crate::engine::format::{
-    FileKind, InodeRecord, ItemKind, Key, Superblock, MAX_NAME, MAX_XATTR_VALUE,
+    FileKind, InodeRecord, ItemKind, Key, Superblock, EXEMPT_XATTR, MAX_NAME, MAX_XATTR_VALUE,
 };
 use crate::engine::transaction::{Cost, Priority, Reader};
 use crate::engine::volume::{Update, Volume};
@@ -97,7 +97,9 @@ impl<P: Platform> Volume<P> {
                     item.key == xattr_key(self.superblock(), name),
                     "an attribute's hash is wrong",
                 )?;
-                visit(name)?;
+                if name != EXEMPT_XATTR {
+                    visit(name)?;
+                }
             }
             Ok(None::<()>)
         })?;

@@ -148,7 +148,12 @@ impl<P: Platform> Journal<P> {
             committed.truncate(0);
             committed.extend_from_slice(&block[..])?;
             let marks = block.marks();
-            let kind = if marks.fresh { RecordHeader::FRESH } else { RecordHeader::CHANGE };
+            let kind = match marks {
+                // Metadata is checked before it is changed.
+                Marks { checked: false, .. } => RecordHeader::DATA,
+                Marks { fresh: true, .. } => RecordHeader::FRESH,
+                _ => RecordHeader::CHANGE,
+            };
             // The checksum is in the first granule.
             changes.push(RecordHeader {
                 kind,
@@ -178,9 +183,11 @@ impl<P: Platform> Journal<P> {
             }
             let pin = log.pinned.get(change.block).ok_or(Error::Invalid)?;
             let committed = first_block(&mut pin.committed)?;
-            self.disk.seed.seal::<P>(committed);
-            // Tools that read a mounted device see the cached block.
-            pin.buffer.lock()[..u32::SIZE].copy_from_slice(&committed[..u32::SIZE]);
+            if change.kind != RecordHeader::DATA {
+                self.disk.seed.seal::<P>(committed);
+                // Tools that read a mounted device see the cached block.
+                pin.buffer.lock()[..u32::SIZE].copy_from_slice(&committed[..u32::SIZE]);
+            }
             log.writer.append_change(change, committed)?;
         }
         if flush_first {

@@ -8,8 +8,8 @@
 use super::search::Search;
 use crate::engine::base::{Epoch, Error, InodeNumber, Lock, Platform, Result, Timestamp};
 use crate::engine::format::{
-    BlockKind, Entry, Field, FileKind, InodeRecord, NodeHeader, FIRST_POSITION, MAX_LINKS,
-    MAX_SYMLINK, USER_FLAGS,
+    BlockKind, Entry, Field, FileKind, InodeRecord, NodeHeader, EXEMPT_XATTR, FIRST_POSITION,
+    MAX_LINKS, MAX_SYMLINK, USER_FLAGS,
 };
 use crate::engine::inode::{Blob, Inode, Xattr, TARGET_KEY};
 use crate::engine::transaction::{Cost, Priority, View};
@@ -151,6 +151,7 @@ pub(in crate::engine) struct Draft<'a, P: Platform> {
     new: &'a NewInode<'a>,
     kind: FileKind,
     leaves: u64,
+    is_exempt: bool,
     handle: Inode<P>,
 }
 
@@ -166,7 +167,19 @@ impl<'a, P: Platform> Draft<'a, P> {
         let leaves = volume.check_xattrs(new.xattrs)?
             + target.extra_leaves()
             + u64::from(!new.target.is_empty());
-        Ok(Self { new, kind, leaves, handle: Inode::blank(View::Live)? })
+        Ok(Self { new, kind, leaves, is_exempt: false, handle: Inode::blank(View::Live)? })
+    }
+
+    /// The same, for an inode that inherits the exemption of `directory`.
+    fn new_in(volume: &Volume<P>, directory: &Inode<P>, new: &'a NewInode<'a>) -> Result<Self> {
+        let mut draft = Self::new(volume, new)?;
+        let has_own = new.xattrs.iter().any(|xattr| xattr.name == EXEMPT_XATTR);
+        let is_directory = draft.kind == FileKind::Directory;
+        if draft.kind == FileKind::Regular || is_directory && !has_own {
+            draft.is_exempt = volume.is_exempt(directory)?;
+            draft.leaves += u64::from(draft.is_exempt && is_directory);
+        }
+        Ok(draft)
     }
 
     /// Makes the inode. If there is none to be had, nothing has changed.
@@ -177,7 +190,7 @@ impl<'a, P: Platform> Draft<'a, P> {
         neighbour: InodeNumber,
         is_named: bool,
     ) -> Result<Inode<P>> {
-        let Self { new, kind, mut handle, .. } = self;
+        let Self { new, kind, is_exempt, mut handle, .. } = self;
         let is_directory = kind == FileKind::Directory;
         let is_device = matches!(kind, FileKind::CharDevice | FileKind::BlockDevice);
         let mut record = InodeRecord {
@@ -201,6 +214,9 @@ impl<'a, P: Platform> Draft<'a, P> {
             next_position: if is_directory { FIRST_POSITION } else { 0 },
             ..InodeRecord::default()
         };
+        if is_exempt && !is_directory {
+            record.set_exempt(true);
+        }
         let number = transaction.volume.allocator.allocate_inode(transaction, neighbour)?;
         let (at, slot) = transaction.volume.geometry().locate(number).ok_or(Error::Invalid)?;
         let step = generation_step(transaction.store().epoch(), new.now);
@@ -224,6 +240,9 @@ impl<'a, P: Platform> Draft<'a, P> {
                         &[],
                         new.target,
                     )?;
+                }
+                if is_exempt && is_directory {
+                    transaction.add_xattr(body, &Xattr { name: EXEMPT_XATTR, value: &[] })?;
                 }
                 new.xattrs.iter().try_for_each(|xattr| transaction.add_xattr(body, xattr))
             })?;
@@ -277,7 +296,7 @@ impl<P: Platform> Volume<P> {
         name: &[u8],
         new: &NewInode<'_>,
     ) -> Result<Inode<P>> {
-        let (place, draft) = (Place { directory, name }, Draft::new(self, new)?);
+        let (place, draft) = (Place { directory, name }, Draft::new_in(self, directory, new)?);
         self.update(
             Cost { leaves: draft.leaves, ..Cost::new(Priority::Ordinary, 2, 0, 2) },
             |transaction| {
@@ -291,7 +310,7 @@ impl<P: Platform> Volume<P> {
     /// Creates a file without a name, near those of `directory`.
     pub fn create_unnamed(&self, directory: &Inode<P>, new: &NewInode<'_>) -> Result<Inode<P>> {
         Subject::of(directory)?;
-        let draft = Draft::new(self, new)?;
+        let draft = Draft::new_in(self, directory, new)?;
         self.update(
             Cost { leaves: draft.leaves, ..Cost::new(Priority::Ordinary, 1, 0, 1) },
             |transaction| Ok(draft.finish_in(transaction, directory, false)?.0),

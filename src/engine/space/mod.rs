@@ -19,7 +19,7 @@ pub(super) use reservation::most_that_fits;
 pub(super) use runs::Goal;
 
 use crate::engine::base::{Counter, Lock, LockClass, Platform, Result};
-use crate::engine::format::{Geometry, Region, State};
+use crate::engine::format::{Region, State, Superblock};
 use runs::Runs;
 
 /// What `df` shows.
@@ -66,7 +66,8 @@ pub(crate) struct Allocator<P: Platform> {
 
 impl<P: Platform> Allocator<P> {
     /// An allocator with nothing free, until [`Allocator::adopt`].
-    pub(crate) fn new(geometry: &Geometry) -> Result<Self> {
+    pub(crate) fn new(superblock: &Superblock) -> Result<Self> {
+        let geometry = &superblock.geometry;
         Ok(Self {
             data: geometry.data,
             inodes: geometry.inodes,
@@ -76,7 +77,7 @@ impl<P: Platform> Allocator<P> {
             unused: Counter::new(0),
             spares: Counter::new(0),
             postponements: Counter::new(0),
-            pool: reservation::pool_for(geometry),
+            pool: reservation::pool_for(superblock),
             free_inodes: Counter::new(0),
             inode_rotor: Lock::new(LockClass::InodeAllocator, 0)?,
             runs: Lock::new(LockClass::BlockAllocator, Runs::default())?,

@@ -4,13 +4,17 @@
 
 use super::Allocator;
 use crate::engine::base::{Error, Platform, Result};
-use crate::engine::format::Geometry;
+use crate::engine::format::Superblock;
 use crate::engine::transaction::{Reach, Store};
 
 /// Enough to split a preallocated volume into single blocks, up to ext4's own limit. Whoever asks
 /// for a small journal wants little overhead, and gets a small pool too.
-pub(super) fn pool_for(geometry: &Geometry) -> u64 {
-    (geometry.blocks / 64).min(geometry.journal.blocks * 3 / 4).clamp(32, 4096)
+///
+/// The table of checksums comes out of it as far as it can, so that `df` shows as much as without.
+pub(super) fn pool_for(superblock: &Superblock) -> u64 {
+    let geometry = &superblock.geometry;
+    let pool = (geometry.blocks / 64).min(geometry.journal.blocks * 3 / 4);
+    (pool - superblock.checksum_table().region.blocks.min(pool / 3)).clamp(32, 4096)
 }
 
 /// Calls `attempt` with `blocks`, then with half as many while there is no space.

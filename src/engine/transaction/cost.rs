@@ -94,7 +94,8 @@ impl Needs {
         }
         // Each block allocated or freed changes a bitmap block and a summary, as does an inode.
         let bitmaps = (2 * (blocks + seen)).min(store.geometry().block_bitmap.blocks) + 2;
-        Self { blocks, credits: touched + blocks + bitmaps }
+        let checksums = u64::from(store.journal.disk().superblock.checksums().is_some());
+        Self { blocks, credits: touched + blocks + bitmaps + checksums }
     }
 }
 

@@ -8,7 +8,9 @@
 
 use super::reader::{Reader, View};
 use super::{Keeper, Store};
-use crate::engine::base::{BlockNumber, Buffer, BufferGuard, Error, Marks, Platform, Result};
+use crate::engine::base::{
+    Block, BlockNumber, Buffer, BufferGuard, Error, Marks, Platform, Result,
+};
 use crate::engine::format::{BlockKind, Editor, Geometry, Header, Proof};
 
 /// Changes that reach the disk together or not at all.
@@ -84,13 +86,43 @@ impl<'v, P: Platform> Transaction<'v, P> {
     ) -> Result<R> {
         let buffer = self.store.fetch(at, kind, 0)?;
         let mut block = buffer.lock();
-        let header = self.store.check(&mut block, at, kind)?;
+        let header = self.store.check(&mut block, at, kind as u32)?;
         if kind.in_snapshots() && self.store.snapshots_see(header.changed) {
             drop(block);
             self.keeper.copy_aside(self, &buffer)?;
             block = buffer.lock();
         }
         self.edit_locked(&buffer, &mut block, change)
+    }
+
+    /// Lets `change` edit a block that no snapshot sees, which starts as `header` and zeros unless
+    /// it `is_initialised`. A miss reads `ahead` more.
+    #[inline]
+    pub(in crate::engine) fn edit_or_start(
+        &mut self,
+        header: &Header,
+        ahead: u32,
+        is_initialised: impl FnOnce(&Header) -> bool,
+        change: impl FnOnce(&mut Editor<'_>) -> Result,
+    ) -> Result {
+        let buffer = self.store.journal.disk().platform.read(header.address, ahead)?;
+        let mut block = buffer.lock();
+        if is_initialised(&Header::of(&block)) {
+            self.store.check(&mut block, header.address, header.kind)?;
+        } else {
+            block.fill(0);
+            block.set_marks(Marks { checked: true, fresh: true, ..block.marks() });
+            self.edit_locked(&buffer, &mut block, |editor| editor.put(0, header))?;
+        }
+        self.edit_locked(&buffer, &mut block, change)
+    }
+
+    /// Replaces a block of file data, which then goes through the log as metadata does.
+    pub(in crate::engine) fn write_data(&mut self, at: BlockNumber, data: &Block) -> Result {
+        let buffer = self.store.journal.disk().platform.zeroed(at)?;
+        let mut block = buffer.lock();
+        block.set_marks(Marks { checked: false, fresh: true, ..block.marks() });
+        self.edit_locked(&buffer, &mut block, |editor| editor.write(0, data))
     }
 
     /// Starts a block anew as `header` and zeros, and lets `fill` edit it.

@@ -58,7 +58,7 @@ impl<P: Platform> Store<P> {
         &self,
         block: &mut impl BufferGuard,
         at: BlockNumber,
-        kind: BlockKind,
+        kind: u32,
     ) -> Result<Header> {
         let marks = block.marks();
         if !marks.checked {
@@ -66,7 +66,7 @@ impl<P: Platform> Store<P> {
             block.set_marks(Marks { checked: true, ..marks });
         }
         let header = Header::of(block);
-        if header.kind == kind as u32 {
+        if header.kind == kind {
             Ok(header)
         } else {
             Err(Error::corrupt(at, "it is the wrong kind of block"))
@@ -131,6 +131,20 @@ impl<'v, P: Platform> Reader<'v, P> {
         }
     }
 
+    /// Like [`Reader::read`], for a `kind` that no snapshot sees and [`BlockKind`] lacks.
+    #[inline]
+    pub(in crate::engine) fn read_tagged<R>(
+        &self,
+        at: BlockNumber,
+        kind: u32,
+        ahead: u32,
+        inspect: impl FnOnce(&Block) -> R,
+    ) -> Result<R> {
+        let buffer = self.store.journal.disk().platform.read(at, ahead)?;
+        let mut block = buffer.lock();
+        self.store.check(&mut block, at, kind).map(|_| inspect(&block))
+    }
+
     /// Calls `inspect` on the block at `at`, which is locked meanwhile.
     ///
     /// A snapshot sees a block's home until the block changes. The copy is recorded before the
@@ -149,7 +163,7 @@ impl<'v, P: Platform> Reader<'v, P> {
                 false => self.store.journal.disk().platform.cached(address).ok_or(Error::Busy)?,
             };
             let mut block = buffer.lock();
-            let header = self.store.check(&mut block, address, kind)?;
+            let header = self.store.check(&mut block, address, kind as u32)?;
             match self.view {
                 View::Snapshot(epoch) if header.changed > epoch && !self.may_wait => {
                     return Err(Error::Busy);

@@ -64,7 +64,7 @@ impl<P: Platform> Volume<P> {
         Ok(Self {
             open_snapshots: Lock::new(LockClass::Snapshots, Default::default())?,
             ledger: Ledger::new()?,
-            allocator: Allocator::new(&superblock.geometry)?,
+            allocator: Allocator::new(superblock)?,
             store: Store::new(Journal::open(Disk::new(platform, superblock))?),
         })
     }

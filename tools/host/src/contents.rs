@@ -7,6 +7,7 @@
 //! read and zeroed before the file grows over them.
 
 use crate::{Device, Host};
+use simplefs_engine::engine::format::{data_checksum, MAX_DIGEST_BLOCKS};
 use simplefs_engine::engine::{
     Block, Change, Error, FileBlock, Inode, PlacementKind, Platform, Result, Target, Volume,
     Writer, BLOCK_BYTES, BLOCK_SIZE, MAX_FILE_SIZE, MAX_PROOF_BLOCKS,
@@ -35,6 +36,8 @@ pub enum Allocate {
 /// Times change only as the `change` arguments say.
 pub trait Contents<P: Platform> {
     /// Fills `buffer` from `offset`, up to the end of the file. Returns how many bytes that was.
+    ///
+    /// A block that fails its checksum gives [`Error::Io`], and [`crate::explain`] names it.
     fn read_at(&self, file: &Inode<P>, offset: u64, buffer: &mut [u8]) -> Result<usize>;
 
     /// Writes as `pwrite` does: an error after some bytes gives a short count.
@@ -84,6 +87,13 @@ impl<D: Device> Contents<Host<D>> for Volume<Host<D>> {
     fn read_at(&self, file: &Inode<Host<D>>, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let file = OpenFile { volume: self, inode: file };
         let length = file.size().saturating_sub(offset).min(buffer.len() as u64) as usize;
+        if offset == 0 && length as u64 <= MAX_DIGEST_BLOCKS * BLOCK_BYTES {
+            // In one piece, which a small file's digest can vouch for.
+            let mut whole = vec![0; length.next_multiple_of(BLOCK_SIZE)];
+            file.read_blocks(FileBlock(0), &mut whole)?;
+            buffer[..length].copy_from_slice(&whole[..length]);
+            return Ok(length);
+        }
         let mut done = 0;
         while done < length {
             let position = offset + done as u64;
@@ -216,16 +226,44 @@ impl<D: Device> OpenFile<'_, D> {
         self.inode.attributes().size
     }
 
-    fn read_blocks(&self, mut first: FileBlock, mut buffer: &mut [u8]) -> Result {
+    fn read_blocks(&self, first: FileBlock, buffer: &mut [u8]) -> Result {
         let end = first + (buffer.len() / BLOCK_SIZE) as u64;
-        while first < end {
-            let mapping = self.volume.map(self.inode, first..end)?;
-            let (run, rest) = buffer.split_at_mut(mapping.blocks as usize * BLOCK_SIZE);
-            match mapping.target {
-                Target::Written(block) => self.volume.platform().read_blocks(block, run)?,
-                Target::Hole | Target::Unwritten(_) => run.fill(0),
+        let bytes = |blocks: Range<FileBlock>| {
+            (blocks.start - first) as usize * BLOCK_SIZE..(blocks.end - first) as usize * BLOCK_SIZE
+        };
+        let (mut unverified, mut next) = (first, first);
+        while next < end {
+            let mapping = self.volume.map_for_reading(self.inode, next..end)?;
+            let run = &mut buffer[bytes(mapping.range())];
+            next = mapping.range().end;
+            if let Target::Written(block) = mapping.target {
+                self.volume.platform().read_blocks(block, run)?;
+            } else {
+                run.fill(0);
+                self.verify(unverified, &mut buffer[bytes(unverified..mapping.start)])?;
+                unverified = next;
             }
-            (first, buffer) = (first + mapping.blocks, rest);
+        }
+        self.verify(unverified, &mut buffer[bytes(unverified..end)])
+    }
+
+    /// The checksum of each block, if the file has any.
+    fn checksums(&self, blocks: &[u8]) -> Option<Vec<u32>> {
+        let each = blocks.chunks_exact(BLOCK_SIZE).map(data_checksum::<Host<D>>);
+        self.volume.has_checksums(self.inode).then(|| each.collect())
+    }
+
+    /// Fails unless `run` is, or can be made, what was written to the blocks from `first` on.
+    fn verify(&self, first: FileBlock, run: &mut [u8]) -> Result {
+        let Some(checksums) = self.checksums(run) else { return Ok(()) };
+        let mut good = self.volume.verify(self.inode, first, &checksums)?;
+        while good < checksums.len() {
+            let (block, mut again) = (first + good as u64, vec![0; BLOCK_SIZE]);
+            if !self.volume.read_again(self.inode, block, &mut again)? {
+                return self.volume.platform().report_damage(self.inode.number(), block);
+            }
+            run[good * BLOCK_SIZE..][..BLOCK_SIZE].copy_from_slice(&again);
+            good += 1 + self.volume.verify(self.inode, block + 1, &checksums[good + 1..])?;
         }
         Ok(())
     }
@@ -265,7 +303,9 @@ impl<D: Device> OpenFile<'_, D> {
         if piece.len() >= BLOCK_SIZE {
             return self.store(block, piece, end, checksum);
         }
-        let mut bytes = self.read_block(block)?;
+        // Replacing all that a damaged block holds must not depend on reading it.
+        let keeps_some = offset > block.offset() || end < self.size();
+        let mut bytes = if keeps_some { self.read_block(block)? } else { [0; BLOCK_SIZE] };
         bytes[(offset % BLOCK_BYTES) as usize..][..piece.len()].copy_from_slice(piece);
         self.store(block, &bytes, end, checksum)?;
         Ok(piece.len())
@@ -274,7 +314,11 @@ impl<D: Device> OpenFile<'_, D> {
     /// Writes some of the whole blocks in `bytes`, which hold file data up to `end`.
     fn store(&self, first: FileBlock, bytes: &[u8], end: u64, checksum: bool) -> Result<usize> {
         let wanted = first..first + (bytes.len() / BLOCK_SIZE) as u64;
-        let reserved = first..first + self.volume.reserve(self.inode, wanted)?.blocks;
+        let mut reserved = first..first + self.volume.reserve(self.inode, wanted.clone())?.blocks;
+        // What is reserved together is placed together. An error here recurs in the next call.
+        while let Ok(more) = self.volume.reserve(self.inode, reserved.end..wanted.end) {
+            reserved.end = more.range().end;
+        }
         let mut next = first;
         while next < reserved.end {
             let rest = &bytes[(next - first) as usize * BLOCK_SIZE..];
@@ -301,8 +345,16 @@ impl<D: Device> OpenFile<'_, D> {
         end: u64,
         checksum: bool,
     ) -> Result<u64> {
-        let placement = self.volume.place(self.inode, range.clone(), Writer::Cache)?;
-        let placement = placement.ok_or(Error::Invalid)?;
+        let placement = match self.volume.place(self.inode, range.clone(), Writer::Cache) {
+            Err(Error::NoSpace) => {
+                let data = bytes.first_chunk().ok_or(Error::Invalid)?;
+                return self
+                    .volume
+                    .write_through_log(self.inode, range.start, data, end)
+                    .map(|()| 1);
+            }
+            placement => placement?.ok_or(Error::Invalid)?,
+        };
         let stop = range.end.min(placement.start + placement.blocks);
         let blocks = stop - range.start;
         let run = &bytes[..blocks as usize * BLOCK_SIZE];
@@ -310,7 +362,9 @@ impl<D: Device> OpenFile<'_, D> {
         self.volume.platform().write_blocks(home, run)?;
 
         let written = range.start.offset()..stop.offset().min(end);
-        if placement.kind != PlacementKind::Overwrite || written.end > self.size() {
+        if let Some(checksums) = self.checksums(run) {
+            self.volume.complete_checksummed_write(self.inode, written, &checksums)?;
+        } else if placement.kind != PlacementKind::Overwrite || written.end > self.size() {
             let checksum =
                 (checksum && blocks <= MAX_PROOF_BLOCKS).then(|| Host::<D>::crc32c(!0, run));
             self.volume.complete_write(self.inode, written, checksum)?;

@@ -5,7 +5,9 @@
 use crate::cache::{Cache, CachedBlock};
 use crate::lock::OrderedLock;
 use crate::Device;
-use simplefs_engine::engine::{BlockNumber, Buffer, Error, List, Platform, Result, BLOCK_SIZE};
+use simplefs_engine::engine::{
+    BlockNumber, Buffer, Error, FileBlock, InodeNumber, List, Platform, Result, BLOCK_SIZE,
+};
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -84,6 +86,16 @@ impl<D: Device> Host<D> {
     /// Writes whole blocks, bypassing the cache.
     pub fn write_blocks(&self, first: BlockNumber, bytes: &[u8]) -> Result {
         self.remember(self.device.write(first, bytes))
+    }
+
+    /// Fails for a block of a file that does not match its checksum.
+    pub(crate) fn report_damage(&self, inode: InodeNumber, block: FileBlock) -> Result {
+        let problem = format!(
+            "the data of inode {inode} at offset {} does not match its checksum; \
+             run simplefs scrub to list all damage, and restore the file from a backup",
+            block.offset()
+        );
+        self.remember(Err(io::Error::new(io::ErrorKind::InvalidData, problem)))
     }
 
     fn remember(&self, outcome: io::Result<()>) -> Result {

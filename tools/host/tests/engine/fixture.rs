@@ -132,6 +132,14 @@ impl Fixture {
     }
 
     pub fn format(memory: MemoryDevice, geometry: Geometry) -> Self {
+        Self::format_with(memory, geometry, format::Features::NONE)
+    }
+
+    pub fn format_with(
+        memory: MemoryDevice,
+        geometry: Geometry,
+        features: format::Features,
+    ) -> Self {
         let options = FormatOptions {
             geometry,
             uuid: [1; 16],
@@ -141,7 +149,7 @@ impl Fixture {
             root_uid: 0,
             root_gid: 0,
         };
-        let volume = format_volume(machine(memory), &options).unwrap();
+        let volume = format_volume_with(machine(memory), &options, features).unwrap();
         volume.publish().unwrap();
         Self::around(volume)
     }

@@ -2,6 +2,7 @@
 
 //! Directed tests of the engine: limits, I/O counts and parallel use. `tools/testing/sim` has the random ones.
 
+mod checksums;
 mod directories;
 mod files;
 mod fixture;
