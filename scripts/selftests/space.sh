@@ -83,6 +83,52 @@ test_mapped_write_to_a_full_volume_is_sigbus() {
 	sync sparse
 }
 
+# Under a snapshot, each dirty file reserves some 25 blocks, and these would need four volumes.
+test_writers_wait_for_space_that_is_on_its_way() {
+	local writer writers=()
+	only_simplefs
+	new_volume 16M -N 4096
+	simplefs snapshot create "$MNT" before
+	for writer in 1 2 3 4 5 6; do
+		mkdir "$writer"
+		perl -e 'for (1 .. 300) { open F, ">$ARGV[0]/$_" and syswrite F, "x" x 4096 or die "file $_: $!" }' "$writer" &
+		writers+=($!)
+	done
+	# A page fault has to wait in the same way.
+	io -f mapped 'truncate 2m' 'mmap -rw 0 2m' 'mwrite 0 2m'
+	for writer in "${writers[@]}"; do wait "$writer"; done
+	assert_eq "$(cat ./?/* | wc -c)" $((6 * 300 * 4096))
+}
+
+test_a_volume_that_a_snapshot_fills_keeps_its_promises() {
+	only_simplefs
+	new_volume 32M -N 4096
+	mkdir old
+	sys create old/file 1 3000
+	fallocate -l 1M reserved
+	touch -d 2020-01-01 reserved
+	simplefs snapshot create "$MNT" before
+	fill_volume runaway
+	assert_fails 'No space' chmod -R go= old
+	remount
+	io reserved 'pwrite -q 0 1m' fsync 'pwrite -q 0 1m' fsync
+	remount
+	assert "$(stat -c %Y reserved) > $(date -d 2020-01-02 +%s)"
+	rm runaway
+	random_file again 8M
+}
+
+test_sizes_that_du_and_ls_show() {
+	new_volume
+	mkdir directory
+	assert_eq "$(stat -c %s directory)" 4096
+	random_file file 4M
+	sync file
+	[ "$FSTYP" != simplefs ] || simplefs snapshot create "$MNT" before
+	io file 'pwrite -q 0 4m'
+	assert_eq "$(stat -c %b file)" 8192
+}
+
 test_out_of_inodes() {
 	local inodes
 	new_volume 32M -N 256

@@ -182,27 +182,17 @@ impl SuperBlock {
         self.check(query(&self.volume().engine))
     }
 
-    /// Frees what it can of a full volume, within an operation that writes. No folio may be locked.
-    #[cold]
-    pub(super) fn free_up_space(&self) {
-        // Dirty data reserves space for the worst case.
-        self.write_all_data();
-        self.retry_deletions();
-    }
-
-    /// Makes a change, with a second try if the volume is full. No folio may be locked.
+    /// Makes a change, waiting for space if some is on its way. No folio may be locked.
     pub(super) fn change<T>(
         &self,
         mut change: impl FnMut(&Engine) -> engine::Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let mut retried = false;
-        loop {
-            match change(&self.volume().engine) {
-                Err(engine::Error::NoSpace) if !retried => self.free_up_space(),
-                result => return self.check(result),
-            }
-            retried = true;
-        }
+        // Only a lack of blocks is worth writing back for, so other failures pass as values.
+        let result = self.retrying(|| match change(&self.volume().engine) {
+            Err(engine::Error::NoSpace) => Err(ENOSPC),
+            result => Ok(result),
+        });
+        self.check(result?)
     }
 }

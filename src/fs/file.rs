@@ -46,15 +46,11 @@ fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
 
 /// Copies as much into the page cache as there is space for.
 fn write_cached(io: &mut Write<'_>, inode: &Exclusive<'_>) -> Result<usize> {
-    let (mut total, mut retried) = (0, false);
+    let mut total = 0;
     while !io.remaining().is_empty() {
-        match io.write_cached(inode) {
+        match inode.superblock().retrying(|| io.write_cached(inode)) {
             Ok(0) => break,
             Ok(written) => total += written,
-            Err(ENOSPC) if !retried => {
-                inode.superblock().free_up_space();
-                retried = true;
-            }
             Err(error) => {
                 abandon_write(inode, &io.remaining());
                 return if total == 0 { Err(error) } else { Ok(total) };
@@ -169,6 +165,10 @@ impl vfs::FileOperations for Mount {
             return Ok(0);
         }
         io.sync_if_required(written)
+    }
+
+    fn retry_fault(inode: &Inode, is_refused: &mut dyn FnMut() -> bool) {
+        inode.superblock().retry_while_full(is_refused);
     }
 
     fn sync_file(inode: &Inode, data_only: bool) -> Result {

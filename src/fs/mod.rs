@@ -19,6 +19,7 @@ mod mount;
 mod options;
 mod platform;
 mod resize;
+mod shortage;
 mod swap;
 mod volume;
 

@@ -17,11 +17,7 @@ fn tail(size: u64) -> Range<u64> {
 }
 
 fn zero(inode: &Exclusive<'_>, bytes: Range<u64>) -> Result {
-    match inode.zero(bytes.clone()) {
-        Err(ENOSPC) => inode.superblock().free_up_space(),
-        result => return result,
-    }
-    inode.zero(bytes)
+    inode.superblock().retrying(|| inode.zero(bytes.clone()))
 }
 
 /// Prepares for a write of `bytes`, which may extend the file.

@@ -6,6 +6,7 @@
 #include <linux/buffer_head.h>
 #include <linux/crc32.h>
 #include <linux/crc32c.h>
+#include <linux/delay.h>
 #include <linux/exportfs.h>
 #include <linux/falloc.h>
 #include <linux/fiemap.h>

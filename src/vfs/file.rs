@@ -28,6 +28,9 @@ pub(crate) trait FileOperations: FileSystem {
     /// Writes, and returns how many bytes.
     fn write(io: &mut Write<'_, Self>) -> Result<usize>;
 
+    /// A write fault has failed, perhaps for lack of space. `is_refused` tries it again.
+    fn retry_fault(inode: &Inode<Self>, is_refused: &mut dyn FnMut() -> bool);
+
     /// Makes the file durable. Its data has been written.
     fn sync_file(inode: &Inode<Self>, data_only: bool) -> Result;
 

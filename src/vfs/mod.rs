@@ -66,7 +66,7 @@ pub(crate) use remap::Remap;
 pub(crate) use superblock::{OptionList, Statistics, SuperBlock, SuperOperations};
 pub(crate) use system::{
     choose_crc32c, copy_in, copy_out, crc32c, errno, fatal_signal_pending, is_administrator,
-    log_error, panic, uptime_microseconds,
+    log_error, panic, sleep, uptime_microseconds,
 };
 pub(crate) use worker::{Job, Worker};
 pub(crate) use xattr::{XattrChange, XattrCondition, XattrOperations};

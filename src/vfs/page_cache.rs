@@ -189,13 +189,14 @@ impl<F: Operations> Table<F> {
             c::sb_start_pagefault(inode.superblock().raw());
             let outcome = inode.superblock().gate().enter().and_then(|_pass| {
                 c::file_update_time(file);
-                let outcome = attempt();
-                if outcome != Ok(c::VM_FAULT_SIGBUS) {
-                    return outcome;
+                let mut outcome = attempt();
+                if outcome == Ok(c::VM_FAULT_SIGBUS) {
+                    F::retry_fault(inode, &mut || {
+                        outcome = attempt();
+                        outcome == Ok(c::VM_FAULT_SIGBUS)
+                    });
                 }
-                // Dirty data reserves for the worst case, so writing it may free enough space.
-                inode.superblock().write_all_data();
-                attempt()
+                outcome
             });
             c::sb_end_pagefault(inode.superblock().raw());
             // A task that was killed while it waited never sees the signal.

@@ -98,6 +98,12 @@ pub(crate) fn fatal_signal_pending() -> bool {
     }
 }
 
+/// Waits for at least `milliseconds`.
+pub(crate) fn sleep(milliseconds: u32) {
+    // SAFETY: Filesystem code runs in a task that may sleep.
+    unsafe { c::msleep(milliseconds) }
+}
+
 /// Halts the machine.
 pub(crate) fn panic(reason: &CStr) -> ! {
     // SAFETY: The format takes one string.
