@@ -307,7 +307,7 @@ fn a_run_among_single_free_blocks_is_found_wherever_it_lies() {
         let (filler, file) = (volume.file("filler", b""), volume.file("f", b""));
         volume.preallocate(&filler, FileBlock(0)..FileBlock(2000)).unwrap();
         let holes = (0..990).step_by(2).map(|hole| hole..hole + 1);
-        for hole in holes.chain([start..start + length]) {
+        for hole in holes.chain(std::iter::once(start..start + length)) {
             volume.punch(&filler, FileBlock(hole.start)..FileBlock(hole.end)).unwrap();
         }
         let volume = volume.remount();
