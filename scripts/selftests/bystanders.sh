@@ -10,7 +10,13 @@ pause_figure() { # pauses|last_pause_us|longest_pause_us
 
 has_paused() { (($(pause_figure pauses) >= $1)); }
 
-is_waiting_in() { [[ $(<"/proc/$1/wchan") =~ $2 ]]; }
+# Whether the process sleeps in that system call, by its number on x86-64.
+is_waiting_in() { # PID pwrite|splice|fault
+	local -A numbers=([pwrite]=18 [splice]=275 [fault]=-1)
+	[[ $(<"/proc/$1/syscall") == "${numbers[$2]} "* ]]
+}
+
+is_storing_to() { grep -q "/$2\$" "/proc/$1/maps" && is_waiting_in "$1" fault; }
 
 has_size() { (($(stat -c %s "$1") >= $2)); }
 
@@ -24,7 +30,7 @@ test_snapshot_beside_an_idle_splice() {
 	exec 7<>"$WORK/pipe"
 	sys splice-input log <"$WORK/pipe" &
 	logger=$!
-	eventually is_waiting_in $logger pipe
+	eventually is_waiting_in $logger splice
 	without_waiting snapshot create beside
 	echo line >&7
 	wait $logger
@@ -141,24 +147,25 @@ test_writers_go_on_while_a_snapshot_is_committed() {
 test_a_file_is_read_but_not_written_while_it_is_cloned() {
 	local cloner direct mapped
 	new_mapped_volume 16M -o commit=3600
-	random_file "$WORK/data" 256K
+	random_file "$WORK/data" 1M
 	cp "$WORK/data" source
 	echo tail >copy
 	remount -o commit=3600,noatime
 	# The clone first zeroes the rest of the copy's last block on the disk.
 	divert hold_writes "$DATA" "$SECTORS"
-	io copy 'reflink -q source 0 64k 256k' &
+	io copy 'reflink -q source 0 64k 1m' &
 	cloner=$!
 	eventually has_held_writes
-	xfs_io -c 'mmap -rw 0 8k' -c 'mwrite 4k 4k' source &
-	mapped=$!
-	eventually is_waiting_in $mapped 'rust_wait'
+	without_waiting io -r source 'mmap -r 0 4k' 'mread 0 1'
 	without_waiting dd if=source of="$WORK/direct" bs=64K iflag=direct status=none
 	without_waiting cmp source "$WORK/data"
 	cmp "$WORK/direct" "$WORK/data"
-	xfs_io -d -c 'pwrite -q 0 4k' source &
+	xfs_io -c 'mmap -rw 0 8k' -c 'mwrite 4k 4k' source &
+	mapped=$!
+	eventually is_storing_to $mapped source
+	xfs_io -d -c 'pwrite -q 1020k 4k' source &
 	direct=$!
-	eventually is_waiting_in $direct 'rwsem|down_write'
+	eventually is_waiting_in $direct pwrite
 	restore_disk
 	wait $cloner
 	wait $mapped

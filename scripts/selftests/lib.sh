@@ -156,7 +156,7 @@ assert_free_blocks() { # EXPECTED [SLACK]
 disk_counter() { # reads|read_sectors|writes|written_sectors|discarded_sectors|flushes
 	local -A column=([reads]=0 [read_sectors]=2 [writes]=4 [written_sectors]=6 [discarded_sectors]=13 [flushes]=15)
 	local counters
-	read -ra counters <"/sys/class/block/$(basename "$(readlink -f "$DEV")")/stat"
+	read -ra counters <"/sys/dev/block/$(stat -L -c %Hr:%Lr "$DEV")/stat"
 	echo "${counters[${column[$1]}]}"
 }
 
