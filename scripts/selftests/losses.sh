@@ -188,8 +188,8 @@ test_damage_found_while_frozen_is_flagged_at_the_thaw() {
 	assert_status 4 fsck.simplefs -n "$DEV"
 }
 
-test_a_time_is_stored_or_its_loss_reported() {
-	local time
+# Also uses up the room for copying blocks of inodes aside.
+fill_volume_under_a_snapshot() {
 	only_simplefs
 	new_volume 16M -N 8000
 	mkdir old
@@ -198,18 +198,34 @@ test_a_time_is_stored_or_its_loss_reported() {
 	head -c 8K /dev/zero >file
 	touch -d 2020-01-01 file
 	fill_volume filler
-	# Each block of inodes is copied aside, until there is no room for that.
 	assert_fails 'No space' touch old/*
-	echo changed | dd of=file conv=notrunc status=none
+}
+
+test_a_time_is_stored_on_a_full_volume() {
+	local time
+	fill_volume_under_a_snapshot
+	echo changed | dd of=file conv=notrunc,fsync status=none
 	time=$(stat -c %y file)
-	if ! sync file; then
-		note "there was no room for the time"
-		assert_fails 'No space' sync file
-		assert_fails 'No space' sync -f file
-		snapshot delete holder
-	fi
 	remount
 	assert_eq "$(head -c 7 file) $(stat -c %y file)" "changed $time"
+}
+
+test_a_time_that_cannot_be_stored_is_reported_and_kept() {
+	local time
+	fill_volume_under_a_snapshot
+	assert_fails 'No space' touch old/999
+	# Even a write that is refused changes the time.
+	assert_fails 'No space' io old/999 'pwrite -q 0 1m'
+	time=$(stat -c %y old/999)
+	for _ in first again; do
+		assert_fails 'No space' sync old/999
+		assert_fails 'No space' sync --file-system .
+		drop_caches
+	done
+	snapshot delete holder
+	sync old/999
+	remount
+	assert_eq "$(stat -c %y old/999)" "$time"
 }
 
 # Leaves twenty commits in the log of an unmounted volume.
