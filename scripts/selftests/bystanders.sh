@@ -30,10 +30,10 @@ test_snapshot_beside_an_idle_splice() {
 	exec 7<>"$WORK/pipe"
 	sys splice-input log <"$WORK/pipe" &
 	logger=$!
-	eventually is_waiting_in $logger splice
+	eventually is_waiting_in "$logger" splice
 	without_waiting snapshot create beside
 	echo line >&7
-	wait $logger
+	wait "$logger"
 	assert_eq "$(<log)" line
 }
 
@@ -63,15 +63,15 @@ test_snapshot_gives_way_while_a_write_is_stalled() {
 	taker=$!
 	eventually has_paused 1
 	without_waiting append_and_sync bystander
-	kill $taker
-	eventually has_ended $taker
+	kill "$taker"
+	eventually has_ended "$taker"
 	simplefs snapshot create . whole &
 	taker=$!
 	eventually has_paused 2
 	without_waiting io bystander 'mmap -rw 0 5' 'mwrite -S 0x61 0 4'
 	dmsetup resume source
-	wait $writer
-	wait $taker
+	wait "$writer"
+	wait "$taker"
 	assert_eq "$(snapshot list --json | grep -c '"name"')" 1
 	mount_snapshot whole
 	assert_eq "$(stat -c %s "$WORK/whole/stalled") $(<"$WORK/whole/bystander")" "$(((4 << 20) + 4096)) aaaa"
@@ -86,7 +86,7 @@ test_snapshot_waits_for_asynchronous_writes() {
 	# An overwrite takes the short cut, and filling a hole goes through iomap.
 	for offset in 0 65536; do
 		divert hold_writes "$DATA" "$SECTORS"
-		sys aio write file $offset 8192 <"$WORK/new" &
+		sys aio write file "$offset" 8192 <"$WORK/new" &
 		writer=$!
 		eventually has_held_writes
 		pauses=$(pause_figure pauses)
@@ -94,8 +94,8 @@ test_snapshot_waits_for_asynchronous_writes() {
 		taker=$!
 		eventually has_paused $((pauses + 2))
 		restore_disk
-		wait $writer
-		wait $taker
+		wait "$writer"
+		wait "$taker"
 		mount_snapshot "at-$offset"
 		cmp -i "$offset:0" -n 8K "$WORK/at-$offset/file" "$WORK/new"
 	done
@@ -139,7 +139,7 @@ test_writers_go_on_while_a_snapshot_is_committed() {
 	eventually has_held_writes
 	without_waiting io file 'pwrite -q -S 0x61 0 6'
 	restore_disk
-	wait $taker
+	wait "$taker"
 	mount_snapshot slow
 	assert_eq "$(<"$WORK/slow/file") $(<file)" 'before aaaaaa'
 }
@@ -162,14 +162,14 @@ test_a_file_is_read_but_not_written_while_it_is_cloned() {
 	cmp "$WORK/direct" "$WORK/data"
 	xfs_io -c 'mmap -rw 0 8k' -c 'mwrite 4k 4k' source &
 	mapped=$!
-	eventually is_storing_to $mapped source
+	eventually is_storing_to "$mapped" source
 	xfs_io -d -c 'pwrite -q 1020k 4k' source &
 	direct=$!
-	eventually is_waiting_in $direct pwrite
+	eventually is_waiting_in "$direct" pwrite
 	restore_disk
-	wait $cloner
-	wait $mapped
-	wait $direct
+	wait "$cloner"
+	wait "$mapped"
+	wait "$direct"
 	cmp -i 64K:0 copy "$WORK/data"
 }
 
@@ -232,9 +232,9 @@ test_writers_go_on_during_fstrim_and_it_can_be_killed() {
 	eventually has_held_writes
 	without_waiting io -f new 'pwrite -q 0 64k' fsync
 	without_waiting append_and_sync log
-	kill $trimmer
+	kill "$trimmer"
 	restore_disk
-	assert_status 143 wait $trimmer
+	assert_status 143 wait "$trimmer"
 	discarded=$(disk_counter discarded_sectors)
 	assert "$discarded > 0 && $discarded <= 128 * 2048"
 }
@@ -256,7 +256,7 @@ assert_changes_go_on_during() { # START END COMMAND...
 	eventually has_held_writes
 	without_waiting change_some_metadata
 	restore_disk
-	wait $worker
+	wait "$worker"
 }
 
 test_writers_go_on_during_a_commit() {

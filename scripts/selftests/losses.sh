@@ -211,21 +211,21 @@ test_a_time_is_stored_on_a_full_volume() {
 }
 
 test_a_time_that_cannot_be_stored_is_reported_and_kept() {
-	local time
+	local time refused
 	fill_volume_under_a_snapshot
-	assert_fails 'No space' touch old/999
+	refused=$(perl -e 'utime undef, undef, $_ or $!{ENOSPC} && print && exit for <old/*>; die')
 	# Even a write that is refused changes the time.
-	assert_fails 'No space' io old/999 'pwrite -q 0 1m'
-	time=$(stat -c %y old/999)
+	assert_fails 'No space' io "$refused" 'pwrite -q 0 1m'
+	time=$(stat -c %y "$refused")
 	for _ in first again; do
-		assert_fails 'No space' sync old/999
+		assert_fails 'No space' sync "$refused"
 		assert_fails 'No space' sync --file-system .
 		drop_caches
 	done
 	snapshot delete holder
-	sync old/999
+	sync "$refused"
 	remount
-	assert_eq "$(stat -c %y old/999)" "$time"
+	assert_eq "$(stat -c %y "$refused")" "$time"
 }
 
 # Leaves twenty commits in the log of an unmounted volume.
@@ -259,7 +259,7 @@ test_a_bad_sector_after_the_log_leaves_the_volume_readable() {
 	local sector
 	crash_after_commits
 	sector=$((JOURNAL + 8 * 21))
-	divert fail_reads $sector $((sector + 1))
+	divert fail_reads "$sector" $((sector + 1))
 	assert_mount_fails 'cannot be read.*-o ro.*fsck' -w
 	mount_volume -o ro
 	assert_all_mail
