@@ -12,7 +12,7 @@ fn a_freed_block_is_held_until_its_commit_has_left_the_log() {
     blocks.transact(0, |it| blocks.allocator.free(it, all));
     assert_eq!(blocks.allocator.usage().free_blocks, all.blocks);
     blocks.allocator.checkpointed(freed_in);
-    assert_eq!(blocks.reserve(1), Err(Error::NoSpace));
+    assert_eq!(blocks.reserve(1), Err(Error::Busy));
     blocks.allocator.checkpointed(freed_in + 1);
     assert_eq!(blocks.allocate(all.blocks), all);
 }

@@ -27,10 +27,10 @@ fn blocks_are_freed_with_their_last_reference() {
         (ledger.sharing(blocks.reader(), &extent).unwrap(), blocks.allocator.usage().free_blocks)
     };
     assert_eq!(count(Some(region.start), None), ((true, 8), free - 8));
-    assert!(!ledger.was_lately_shared(region));
+    assert!(!ledger.was_lately_shared(blocks.reader(), region).unwrap());
     assert_eq!(count(None, Some(&extent)), ((false, 8), free - 8));
-    assert!(ledger.was_lately_shared(region));
+    assert!(ledger.was_lately_shared(blocks.reader(), region).unwrap());
     ledger.checkpointed(blocks.store.journal.running() + 1);
-    assert!(!ledger.was_lately_shared(region));
+    assert!(!ledger.was_lately_shared(blocks.reader(), region).unwrap());
     assert_eq!(count(None, Some(&extent)).1, free);
 }

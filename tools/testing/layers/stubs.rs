@@ -7,7 +7,7 @@ use crate::engine::base::*;
 use crate::engine::format::*;
 use crate::engine::journal::{erase_journal, Client, Disk, Journal};
 use crate::engine::space::{Allocator, Bitmap};
-use crate::engine::transaction::{Keeper, Reader, Store, Transaction, View};
+use crate::engine::transaction::{Keeper, Reach, Reader, Store, Transaction, View};
 
 /// A client that only notes the last checkpoint, and a keeper that has no block to give.
 #[derive(Default)]
@@ -80,7 +80,7 @@ pub(super) struct Blocks {
 impl Blocks {
     pub(super) fn new() -> Self {
         let (store, geometry) = (Store::new(new_journal()), superblock().geometry);
-        let allocator = Allocator::new(&geometry).unwrap();
+        let allocator = Allocator::new(&superblock()).unwrap();
         let state =
             State { free_blocks: geometry.data.blocks, epoch: Epoch(1), ..State::default() };
         store.adopt(&state);
@@ -108,7 +108,7 @@ impl Blocks {
     }
 
     pub(super) fn reserve(&self, blocks: u64) -> Result {
-        self.allocator.try_reserve(&self.store, blocks, 0, crate::engine::Priority::Prepaid)
+        self.allocator.try_reserve(&self.store, blocks, 0, Reach::Everything)
     }
 
     pub(super) fn allocate(&self, blocks: u64) -> Region {
