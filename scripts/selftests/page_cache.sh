@@ -51,6 +51,8 @@ new_volume_under_a_snapshot() {
 	only_simplefs
 	new_volume 8M -N 256 -I 1024
 	perl -e 'for (1 .. 200) { open F, ">$_"; print F "a" x 8192; close F or die $! }'
+	# Deleting this one copies several leaves aside.
+	perl -e 'open F, ">scattered"; for (1 .. 500) { seek F, $_ * 8192, 0; print F "a" } close F or die $!'
 	simplefs snapshot create "$MNT" held
 }
 
@@ -70,8 +72,8 @@ test_failed_truncation_changes_nothing() {
 test_deletion_that_found_no_space_goes_on_when_the_snapshot_does() {
 	local inodes
 	new_volume_under_a_snapshot
-	exec 7<./200
-	rm 200
+	exec 7<scattered
+	rm scattered
 	truncate_until_refused >/dev/null
 	inodes=$(free_inodes)
 	exec 7<&-
