@@ -159,8 +159,11 @@ impl<P: Platform> Volume<P> {
                 }),
             }
         });
-        // These blocks are next written in place, so no crash may bring their checksums back.
-        if has_unwritten && self.has_checksums(inode) {
+        // These blocks are next written in place, so no crash may bring their checksums back,
+        // and the log must not have older contents to write over them.
+        if has_unwritten && self.journal().holds_data() {
+            self.checkpoint()?;
+        } else if has_unwritten && self.has_checksums(inode) {
             self.commit()?;
         }
         outcome

@@ -75,6 +75,8 @@ pub(crate) struct Journal<P: Platform> {
     durable: Counter,
     /// The sequence number in the journal's header. Changes under the log's lock.
     first_sequence: Counter,
+    /// The last commit that has a block of file data, or zero.
+    last_with_data: Counter,
     flushes_begun: Counter,
     /// The length of [`Log::pinned`], for those who cannot wait for its lock.
     pinned_blocks: Counter,
@@ -135,6 +137,7 @@ impl<P: Platform> Journal<P> {
             running: Counter::new(1),
             durable: Counter::new(0),
             first_sequence: Counter::new(0),
+            last_with_data: Counter::new(0),
             flushes_begun: Counter::new(0),
             pinned_blocks: Counter::new(0),
             writable: AtomicBool::new(false),
@@ -167,6 +170,16 @@ impl<P: Platform> Journal<P> {
     #[inline]
     pub(crate) fn is_checkpointed(&self, sequence: u64) -> bool {
         sequence < self.first_sequence.get()
+    }
+
+    /// Notes that the running group has a block of file data. Needs the barrier.
+    pub(crate) fn note_data(&self) {
+        self.last_with_data.set(self.running());
+    }
+
+    /// Whether a checkpoint or a replay would write file data.
+    pub(crate) fn holds_data(&self) -> bool {
+        !self.is_checkpointed(self.last_with_data.get())
     }
 
     pub(crate) fn damage(&self) -> Option<LogDamage> {

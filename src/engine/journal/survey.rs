@@ -10,7 +10,8 @@ use super::log_reader::{Flip, Frame, LogReader};
 use super::pinned::Index;
 use crate::engine::base::{BlockNumber, Error, List, Platform, RangeMap, Result, BLOCK_SIZE};
 use crate::engine::format::{
-    Field, JournalHeader, Proof, Record, SaltedJournalHeader, FRAME_BLOCKS, GRANULE, MAX_PROOFS,
+    Field, Header, JournalHeader, Proof, Record, Region, SaltedJournalHeader, FRAME_BLOCKS,
+    GRANULE, MAX_PROOFS,
 };
 use core::fmt;
 
@@ -174,7 +175,13 @@ impl<P: Platform> Disk<P> {
             record.apply(first_block(&mut rebuilt[place.value.0 * BLOCK_SIZE..])?)
         })?;
         Ok(homes.iter().zip(rebuilt.chunks_exact(BLOCK_SIZE)).all(|(home, block)| {
-            block.first_chunk().is_some_and(|block| self.seed.verify::<P>(block, *home).is_ok())
+            // File data has no header, so the frame's sum is all that confirms it.
+            let may_be_data = self.superblock.checksums().is_some()
+                && self.geometry().data.contains(Region::single(*home));
+            block.first_chunk().is_some_and(|block| {
+                (may_be_data && Header::of(block).address != *home)
+                    || self.seed.verify::<P>(block, *home).is_ok()
+            })
         }))
     }
 

@@ -122,6 +122,7 @@ impl<'v, P: Platform> Transaction<'v, P> {
         let buffer = self.store.journal.disk().platform.zeroed(at)?;
         let mut block = buffer.lock();
         block.set_marks(Marks { checked: false, fresh: true, ..block.marks() });
+        self.store.journal.note_data();
         self.edit_locked(&buffer, &mut block, |editor| editor.write(0, data))
     }
 

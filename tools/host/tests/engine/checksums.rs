@@ -203,3 +203,30 @@ fn the_calls_of_the_first_release_write_good_checksums() {
     volume.complete_write(&file, bytes, None).unwrap();
     assert_eq!(volume.contents(&file), [2; 2 * BLOCK_SIZE]);
 }
+
+#[test]
+fn the_log_never_writes_old_data_over_a_block_that_was_zeroed_and_written_again() {
+    let volume = checksummed(MIB);
+    let file = volume.file("f", &[1; BLOCK_SIZE]);
+    volume.write_through_log(&file, FileBlock(0), &[2; BLOCK_SIZE], BLOCK_BYTES).unwrap();
+    let zero = Allocate::Zero { keep_size: true };
+    volume.allocate(&file, 0..BLOCK_BYTES, zero, &Change::default()).unwrap();
+    volume.write_all_at(&file, 0, &[3; BLOCK_SIZE]).unwrap();
+    let volume = volume.remount();
+    assert_eq!(volume.contents(&volume.open("f")), [3; BLOCK_SIZE]);
+}
+
+#[test]
+fn a_flipped_bit_in_a_frame_with_file_data_is_corrected() {
+    let volume = checksummed(MIB);
+    let file = volume.file("f", &[1; BLOCK_SIZE]);
+    volume.checkpoint().unwrap();
+    volume.write_through_log(&file, FileBlock(0), &[2; BLOCK_SIZE], BLOCK_BYTES).unwrap();
+    volume.commit().unwrap();
+    volume.synced_file("later", b"later");
+    let (image, frame, mut bytes) = (volume.image(), volume.frames()[0].0, [0; BLOCK_SIZE]);
+    image.read(frame, &mut bytes).unwrap();
+    bytes[3000] ^= 16;
+    image.write(frame, &bytes).unwrap();
+    assert_eq!(Fixture::mount(image).files(), volume.files());
+}
