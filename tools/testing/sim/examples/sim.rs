@@ -5,12 +5,13 @@
 use anyhow::{anyhow, ensure, Result};
 use clap::{Parser, Subcommand};
 use simplefs_sim::{
-    all_moves, check_failures, check_overlap, check_sequences, Fuzzer, Overlap, Plan, Tally,
+    all_moves, check_failures, check_overlap, check_sequences_with, Fuzzer, Overlap, Plan,
+    Protection, Tally,
 };
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-/// Tests the simplefs engine. Each run is determined by its seeds.
+/// Tests the simplefs engine. Each run is determined by its seeds, half of which have checksums.
 #[derive(Parser)]
 struct Options {
     /// The first seed; those after it follow
@@ -122,7 +123,9 @@ fn main() -> Result<()> {
             Fuzzer::new()?.export(options.seed..options.seed + images, directory)
         }
         Test::Sequences { length } => {
-            check_sequences(&all_moves(), length, tally).map_err(describe)?;
+            for protection in [Protection::None, Protection::Checksums] {
+                check_sequences_with(protection, &all_moves(), length, tally).map_err(describe)?;
+            }
             println!("{tally}");
             Ok(())
         }

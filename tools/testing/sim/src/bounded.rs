@@ -3,7 +3,7 @@
 //! Every short sequence of operations on a few names, with and without `fsync` after each.
 
 use crate::crash::{Image, Tally};
-use crate::disk::Setup;
+use crate::disk::{Protection, Setup};
 use crate::operation::{How, Kind, Operation, Operation::*, Proof};
 use crate::run::{catching, Failure, Plan, Run};
 use anyhow::Result;
@@ -76,12 +76,13 @@ pub fn all_moves() -> Vec<Move> {
 
 struct Search<'a> {
     plan: Plan,
+    protection: Protection,
     image: Image,
     moves: &'a [Move],
     tally: &'a mut Tally,
 }
 
-/// Checks the crash states of every sequence of up to `length` of `moves`.
+/// Checks the crash states of every sequence of up to `length` of `moves`, without checksums.
 ///
 /// A sequence is left out if one of its operations is refused, as it then equals a shorter one.
 pub fn check_sequences(
@@ -89,15 +90,26 @@ pub fn check_sequences(
     length: usize,
     tally: &mut Tally,
 ) -> Result<(), Box<Failure>> {
+    check_sequences_with(Protection::None, moves, length, tally)
+}
+
+/// The same, with or without.
+pub fn check_sequences_with(
+    protection: Protection,
+    moves: &[Move],
+    length: usize,
+    tally: &mut Tally,
+) -> Result<(), Box<Failure>> {
     let plan = Plan { setup: Setup::TINY.with_long_journal(), samples: Some(2), sabotage: None };
     let prepare = || {
         let mut unused = Tally::default();
-        let mut run = Run::start(plan, Image::new(plan.setup.format()?), &mut unused)?;
+        let mut run = Run::start(plan, Image::new(plan.setup.format(protection)?), &mut unused)?;
         prelude().iter().try_for_each(|operation| run.apply(operation).map(drop))?;
         Ok(Image::new(run.machine.disk.image.fork()))
     };
-    let image = catching(prepare).map_err(|problem| plan.shrink(None, &prelude(), problem))?;
-    Search { plan, image, moves, tally }.extend(&[], length)
+    let image =
+        catching(prepare).map_err(|problem| plan.shrink(protection, None, &prelude(), problem))?;
+    Search { plan, protection, image, moves, tally }.extend(&[], length)
 }
 
 impl Search<'_> {
@@ -107,7 +119,12 @@ impl Search<'_> {
             let last = [operations, std::slice::from_ref(sync)].concat();
             let synced = [prefix, &last].concat();
             let is_possible = catching(|| self.check(prefix, &last)).map_err(|problem| {
-                self.plan.shrink(None, &[&prelude()[..], &synced].concat(), problem)
+                self.plan.shrink(
+                    self.protection,
+                    None,
+                    &[&prelude()[..], &synced].concat(),
+                    problem,
+                )
             })?;
             if is_possible {
                 self.extend(&synced, length - 1)?;

@@ -46,6 +46,8 @@ pub struct Tally {
     pub operations: u64,
     /// Operations that found the volume full.
     pub full: u64,
+    /// Blocks of data that went through the log, for lack of room to copy them.
+    pub logged_writes: u64,
     /// Times that the log was emptied and began again.
     pub log_restarts: u64,
     /// Distinct states with a write that was torn.
@@ -82,6 +84,7 @@ impl std::fmt::Display for Tally {
             (self.workloads, "workloads"),
             (self.operations, "operations"),
             (self.full, "more refused as full"),
+            (self.logged_writes, "blocks written through the log"),
             (self.log_restarts, "restarts of the log"),
             (self.states(), "distinct crash states"),
             (self.torn, "torn"),

@@ -5,8 +5,9 @@
 use crate::random::Random;
 use crate::worker::Worker;
 use anyhow::Result;
+use simplefs_engine::engine::format::Features;
 use simplefs_engine::engine::{
-    format_volume, Block, BlockNumber, FormatOptions, Geometry, Label, OpenError, Region,
+    format_volume_with, Block, BlockNumber, FormatOptions, Geometry, Label, OpenError, Region,
     Timestamp, Volume, BLOCK_SIZE,
 };
 use simplefs_host::{Device, Host, MemoryDevice};
@@ -113,6 +114,25 @@ pub(crate) fn write_block(image: &MemoryDevice, at: BlockNumber, block: &Block) 
     image.write(at, block).expect("the block is on the device");
 }
 
+/// Whether file data has checksums.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protection {
+    /// It has none, as in the first release.
+    None,
+    /// It has.
+    Checksums,
+    /// A planted fault: it has, and is overwritten in place all the same.
+    ChecksumsInPlace,
+}
+
+impl Protection {
+    /// Two seeds without checksums, then two with, so that odd and even seeds get both.
+    pub fn of_seed(seed: u64) -> Self {
+        [Self::None, Self::Checksums][(seed / 2 % 2) as usize]
+    }
+}
+
 /// The shape of a volume, and of the memory that it runs in.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
@@ -170,11 +190,16 @@ impl Setup {
     }
 
     /// An empty volume on a used disk, where a block that was never written does not pass as zeros.
-    pub(crate) fn format(&self) -> Result<MemoryDevice> {
+    pub(crate) fn format(&self, protection: Protection) -> Result<MemoryDevice> {
         let image = Arc::new(MemoryDevice::new(self.blocks));
         (0..self.blocks.min(1024)).for_each(|at| write_block(&image, BlockNumber(at), &JUNK));
+        let (mut geometry, mut features) = (self.geometry(), Features::NONE);
+        if protection != Protection::None {
+            geometry = geometry.with_checksum_table();
+            features.read_only |= Features::CHECKSUMS;
+        }
         let options = FormatOptions {
-            geometry: self.geometry(),
+            geometry,
             uuid: [0x5e; 16],
             hash_seed: [0xa7; 16],
             label: Label::default(),
@@ -182,7 +207,7 @@ impl Setup {
             root_uid: 0,
             root_gid: 0,
         };
-        let volume = format_volume(Host::new(image.clone()), &options)?;
+        let volume = format_volume_with(Host::new(image.clone()), &options, features)?;
         volume.publish()?;
         volume.stop_writing()?;
         Ok(image.fork())

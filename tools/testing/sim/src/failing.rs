@@ -3,7 +3,7 @@
 //! Fails one read, write or flush of a workload, and checks what an unmount then leaves.
 
 use crate::crash::{Explorer, Image, Tally};
-use crate::disk::Setup;
+use crate::disk::{Protection, Setup};
 use crate::generate::Generator;
 use crate::machine::{Machine, Stop};
 use crate::operation::Operation;
@@ -18,7 +18,7 @@ const FAILURES: usize = 40;
 pub fn check_failures(seed: u64, tally: &mut Tally) -> Result<()> {
     // A small cache makes transactions read.
     let setup = Setup { cache_blocks: 4, ..Plan::for_crashes(seed).setup };
-    let start = setup.format()?;
+    let start = setup.format(Protection::of_seed(seed))?;
     let (mut sound, mut generator) =
         (Machine::start(setup, start.fork(), 1)?, Generator::new(seed));
     let (mut operations, mut positions) = (Vec::new(), vec![sound.disk.position()]);

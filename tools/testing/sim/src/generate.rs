@@ -117,7 +117,8 @@ impl Chooser<'_> {
 
     fn new_path(&mut self) -> Path {
         let (directory, number) = (self.of_kind(FileKind::Directory).0, self.random.below(40));
-        let name = format!("n{number}{}", ["", "", "", "~40", "~255"][number as usize % 5]);
+        let mark = if number % 8 == 7 { '+' } else { 'n' };
+        let name = format!("{mark}{number}{}", ["", "", "", "~40", "~255"][number as usize % 5]);
         [directory, name].join("/").trim_start_matches('/').into()
     }
 

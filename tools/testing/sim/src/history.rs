@@ -4,7 +4,8 @@
 //!
 //! After a crash the volume must equal one version, no older than the last that was acknowledged.
 //! Only two things may differ from it: a [`Step::Divisible`] may have been begun, and a sector
-//! with a write that nothing has acknowledged may be old or new.
+//! with a write that nothing has acknowledged may be old or new. A block that has a checksum is
+//! never torn like that, and never ahead of its version.
 
 use crate::model::{named, Node, State};
 use anyhow::{bail, Result};
@@ -217,13 +218,20 @@ impl Expectation<'_> {
             })
             && named(&state.live).count() == found.live.len()
             && pairs().all(|((number, own), (_, other))| {
-                self.contents_match(version, own, after(number).unwrap_or(own), other)
+                let may_tear = !found.has_checksums || other.is_exempt;
+                self.contents_match(version, [own, after(number).unwrap_or(own), other], may_tear)
             })
             && state.snapshots == found.snapshots
     }
 
-    fn contents_match(&self, version: usize, before: &Node, after: &Node, found: &Node) -> bool {
-        let writes = || self.writes.iter().filter(|own| own.write.file == found.identity());
+    fn contents_match(
+        &self,
+        version: usize,
+        [before, after, found]: [&Node; 3],
+        may_tear: bool,
+    ) -> bool {
+        let writes =
+            || self.writes.iter().filter(|own| may_tear && own.write.file == found.identity());
         let extra = found.blocks.keys().chain(after.blocks.keys());
         let extra = extra.chain(writes().map(|own| &own.write.index));
         let extra = extra.filter(|index| !before.blocks.contains_key(index));
@@ -253,7 +261,8 @@ impl Expectation<'_> {
                 })
             };
             let mut sectors = (0..BLOCK_SIZE.min(inside)).step_by(SECTOR);
-            has_source(0..inside) || sectors.all(|at| has_source(at..inside.min(at + SECTOR)))
+            has_source(0..inside)
+                || may_tear && sectors.all(|at| has_source(at..inside.min(at + SECTOR)))
         })
     }
 }

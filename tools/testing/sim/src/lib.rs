@@ -25,9 +25,9 @@ mod random;
 mod run;
 mod worker;
 
-pub use bounded::{all_moves, check_sequences, common_moves, Move};
+pub use bounded::{all_moves, check_sequences, check_sequences_with, common_moves, Move};
 pub use crash::{Sabotage, Tally};
-pub use disk::Setup;
+pub use disk::{Protection, Setup};
 pub use failing::check_failures;
 pub use fuzz::Fuzzer;
 pub use operation::{How, Kind, Operation, Path, Proof};

@@ -19,6 +19,8 @@ pub(crate) struct Node {
     /// Without what depends on the layout: see [`Node::new`].
     pub(crate) attributes: Attributes,
     pub(crate) xattrs: BTreeMap<Bytes, Bytes>,
+    /// As `chattr +C` makes a file or a directory.
+    pub(crate) is_exempt: bool,
     pub(crate) target: Vec<u8>,
     /// In the order that a listing has.
     pub(crate) entries: Vec<(Bytes, InodeNumber)>,
@@ -33,6 +35,7 @@ impl Node {
         Self {
             attributes: Attributes { size, blocks: 0, ..attributes },
             xattrs: BTreeMap::new(),
+            is_exempt: false,
             target: Vec::new(),
             entries: Vec::new(),
             blocks: BTreeMap::new(),
@@ -41,6 +44,12 @@ impl Node {
 
     pub(crate) fn is(&self, kind: FileKind) -> bool {
         FileKind::from_mode(self.attributes.mode) == Some(kind)
+    }
+
+    /// Makes the attributes follow a change to the extended ones, or to the exemption.
+    pub(crate) fn count_xattrs(&mut self) {
+        let has_hidden = self.is_exempt && self.is(FileKind::Directory);
+        self.attributes.has_xattrs = has_hidden || !self.xattrs.is_empty();
     }
 
     /// Tells this file from all others, since no two are born at the same time.
@@ -82,6 +91,8 @@ impl Node {
         let size = other.attributes.size;
         if (Attributes { size, ..self.attributes }) != other.attributes {
             Some("attributes")
+        } else if self.is_exempt != other.is_exempt {
+            Some("exemption")
         } else if self.entries != other.entries {
             Some("entries")
         } else if self.xattrs != other.xattrs {
@@ -111,6 +122,7 @@ pub(crate) struct Frozen {
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct State {
     pub(crate) label: Label,
+    pub(crate) has_checksums: bool,
     pub(crate) live: Tree,
     /// Oldest first.
     pub(crate) snapshots: Vec<Rc<Frozen>>,

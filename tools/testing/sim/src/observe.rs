@@ -6,7 +6,7 @@ use crate::disk::Mounted;
 use crate::model::{Frozen, Node, State, Tree, ZEROS};
 use anyhow::{ensure, Context, Result};
 use simplefs_engine::engine::{Epoch, FileBlock, FileKind, InodeNumber, Target, View};
-use simplefs_host::Names;
+use simplefs_host::{explain, Contents, Names};
 use std::rc::Rc;
 
 /// The named files, those in `unnamed`, and every snapshot.
@@ -20,7 +20,8 @@ pub(crate) fn observe(volume: &Mounted, unnamed: &[InodeNumber]) -> Result<State
         let (name, created) = (snapshot.name().to_vec(), snapshot.created);
         snapshots.push(Rc::new(Frozen { name, created, tree }));
     }
-    Ok(State { label: volume.label()?, live, snapshots })
+    let has_checksums = volume.superblock().checksums().is_some();
+    Ok(State { label: volume.label()?, has_checksums, live, snapshots })
 }
 
 fn read_tree(volume: &Mounted, view: View, unnamed: &[InodeNumber]) -> Result<Tree> {
@@ -47,6 +48,7 @@ pub(crate) fn read_node(
 ) -> Result<Node> {
     let inode = volume.inode(view, number)?;
     let mut node = Node::new(inode.attributes());
+    node.is_exempt = volume.is_exempt(&inode)?;
     let xattrs = volume.xattrs(&inode)?.into_iter();
     node.xattrs = xattrs.map(|(name, value)| (name.into(), value.into())).collect();
     if node.is(FileKind::Symlink) {
@@ -60,13 +62,12 @@ pub(crate) fn read_node(
         let mut rest = FileBlock(0)..FileBlock::at_or_after(node.attributes.size);
         while !rest.is_empty() {
             let mapping = volume.map(&inode, rest.clone())?;
-            if let Target::Written(first) = mapping.target {
-                for index in 0..mapping.blocks {
-                    let mut block = Rc::new(ZEROS);
-                    volume
-                        .platform()
-                        .read_blocks(first + index, &mut Rc::make_mut(&mut block)[..])?;
-                    node.set_block(rest.start.0 + index, block);
+            if let Target::Written(_) = mapping.target {
+                let mut blocks = vec![ZEROS; mapping.blocks as usize];
+                let read = volume.read_at(&inode, rest.start.offset(), blocks.as_flattened_mut());
+                read.map_err(|error| explain(volume, error))?;
+                for (index, block) in (rest.start.0..).zip(&blocks) {
+                    node.set_block(index, Rc::new(*block));
                 }
             }
             rest.start = mapping.range().end;

@@ -6,7 +6,8 @@ use std::ops::Range;
 
 /// Names from the root on, between slashes; or `#N` for the file that is open in slot N.
 ///
-/// A name that ends in `~N` is padded to N bytes.
+/// A name that ends in `~N` is padded to N bytes. On a volume with checksums, a file or directory
+/// whose name starts with `+` is exempted from them once it is made.
 pub type Path = String;
 
 /// What [`Operation::Create`] makes.
@@ -65,7 +66,7 @@ pub enum Operation {
     Remove(Path),
     /// Renames the first to the second.
     Rename(Path, Path, How),
-    /// Changes the mode, owner, flags and times.
+    /// Changes the mode, owner, flags and times. On a volume with checksums, sometimes the exemption.
     SetAttributes(Path),
     /// Gives the attribute of this number a value of this length, or removes it.
     SetXattr(Path, u8, Option<usize>),

@@ -3,7 +3,7 @@
 //! Checks the crash states of a workload that runs beside commits and checkpoints.
 
 use crate::crash::{Image, Tally};
-use crate::disk::{Mounted, Setup};
+use crate::disk::{Mounted, Protection, Setup};
 use crate::generate::Generator;
 use crate::history::Concurrent;
 use crate::operation::Operation;
@@ -102,7 +102,8 @@ pub fn check_overlap(seed: u64, overlap: Overlap, tally: &mut Tally) -> Result<(
     }
     let random = Random::new(seed.rotate_left(32));
     let mut schedule = Schedule { random, overlap, was_woken: false, pinned_at_batch: None };
-    let mut run = Run::start(plan, Image::new(plan.setup.format()?), tally)?;
+    let mut run =
+        Run::start(plan, Image::new(plan.setup.format(Protection::of_seed(seed))?), tally)?;
     let outcome = catching(|| {
         (0..OPERATIONS).try_for_each(|index| {
             let operation = generator.next(&run.machine);

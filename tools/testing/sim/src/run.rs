@@ -3,7 +3,7 @@
 //! Runs a workload, and shrinks it if it fails.
 
 use crate::crash::{Explorer, Image, Sabotage, Tally};
-use crate::disk::{Event, Setup};
+use crate::disk::{Event, Protection, Setup};
 use crate::generate::Generator;
 use crate::machine::{Machine, Stop};
 use crate::operation::Operation;
@@ -101,6 +101,7 @@ impl<'a> Run<'a> {
         let is_full = matches!(outcome, Err(Stop::Full));
         self.explorer.tally.operations += u64::from(outcome.is_ok());
         self.explorer.tally.full += u64::from(is_full);
+        self.explorer.tally.logged_writes += std::mem::take(&mut self.machine.logged_writes);
         if let Err(Stop::Fault(fault)) = outcome {
             return Err(fault.context(format!("in {operation:?}")));
         } else if self.applied % VERIFY_EVERY == 0 {
@@ -142,14 +143,31 @@ impl Plan {
         Self { setup, samples: Some(4), sabotage: None }
     }
 
-    /// Runs `operations` on an empty volume.
+    /// Runs `operations` on an empty volume without checksums.
     pub fn run(self, operations: &[Operation], tally: &mut Tally) -> Result<(), Box<Failure>> {
-        self.try_run(operations, tally).map_err(|problem| self.shrink(None, operations, problem))
+        self.run_with(Protection::None, operations, tally)
     }
 
-    fn try_run(self, operations: &[Operation], tally: &mut Tally) -> Result<()> {
+    /// The same, with or without.
+    pub fn run_with(
+        self,
+        protection: Protection,
+        operations: &[Operation],
+        tally: &mut Tally,
+    ) -> Result<(), Box<Failure>> {
+        self.try_run(protection, operations, tally)
+            .map_err(|problem| self.shrink(protection, None, operations, problem))
+    }
+
+    fn try_run(
+        self,
+        protection: Protection,
+        operations: &[Operation],
+        tally: &mut Tally,
+    ) -> Result<()> {
         catching(|| {
-            let mut run = Run::start(self, Image::new(self.setup.format()?), tally)?;
+            let mut run = Run::start(self, Image::new(self.setup.format(protection)?), tally)?;
+            run.machine.overwrites_in_place = protection == Protection::ChecksumsInPlace;
             operations.iter().try_for_each(|operation| run.apply(operation).map(drop))?;
             run.finish()
         })
@@ -159,8 +177,9 @@ impl Plan {
     pub fn run_random(self, seed: u64, tally: &mut Tally) -> Result<(), Box<Failure>> {
         let (mut generator, mut operations) = (Generator::new(seed), Vec::new());
         let length = if self.samples.is_some() { 400 } else { 1500 };
+        let protection = Protection::of_seed(seed);
         let outcome = catching(|| {
-            let mut run = Run::start(self, Image::new(self.setup.format()?), tally)?;
+            let mut run = Run::start(self, Image::new(self.setup.format(protection)?), tally)?;
             for left in (0..=length).rev() {
                 let next = if left > 0 {
                     generator.next(&run.machine)
@@ -172,12 +191,13 @@ impl Plan {
             }
             run.finish()
         });
-        outcome.map_err(|problem| self.shrink(Some(seed), &operations, problem))
+        outcome.map_err(|problem| self.shrink(protection, Some(seed), &operations, problem))
     }
 
     /// Drops ever shorter runs of operations, for as long as what remains still fails.
     pub(crate) fn shrink(
         self,
+        protection: Protection,
         seed: Option<u64>,
         operations: &[Operation],
         mut problem: anyhow::Error,
@@ -189,13 +209,14 @@ impl Plan {
             while end > 0 && Instant::now() < deadline {
                 let start = end.saturating_sub(step);
                 let shorter = [&operations[..start], &operations[end..]].concat();
-                if let Err(own) = self.try_run(&shorter, &mut Tally::default()) {
+                if let Err(own) = self.try_run(protection, &shorter, &mut Tally::default()) {
                     (operations, problem) = (shorter, own);
                 }
                 end = start;
             }
             step = if step == 1 && operations.len() < length { 1 } else { step / 2 };
         }
-        Box::new(Failure { seed, plan: self, operations, problem: format!("{problem:#}") })
+        let problem = format!("with Protection::{protection:?}: {problem:#}");
+        Box::new(Failure { seed, plan: self, operations, problem })
     }
 }

@@ -16,7 +16,7 @@ fn random_workloads_match_the_model() {
         Plan::for_model(seed).run_random(seed, &mut tally).unwrap();
     }
     println!("{tally}");
-    assert!(tally.operations > 20_000 && tally.full > 1000, "{tally}");
+    assert!(tally.operations > 20_000 && tally.full > 1000 && tally.logged_writes > 100, "{tally}");
 }
 
 #[test]

@@ -3,11 +3,11 @@
 //! The sound images that are damaged. Between them they have every structure of the format.
 
 use super::fields::{find_fields, Fields};
-use crate::disk::Setup;
+use crate::disk::{Protection, Setup};
 use crate::machine::Machine;
 use crate::operation::{Kind, Operation, Operation::*, Proof};
 use anyhow::{ensure, Result};
-use simplefs_engine::engine::{Superblock, BLOCK_BYTES};
+use simplefs_engine::engine::{InodeNumber, Superblock, BLOCK_BYTES, BLOCK_SIZE};
 use simplefs_host::MemoryDevice;
 
 /// One volume, just before a checkpoint and just after.
@@ -62,11 +62,27 @@ fn snapshots(count: u8) -> Vec<Operation> {
     (0..count).flat_map(round).chain([Remove("long".into())]).collect()
 }
 
+/// An exempt directory and file, and data that no snapshot holds.
+fn with_checksums() -> Vec<Operation> {
+    vec![
+        Create("+d".into(), Kind::Directory),
+        Create("+d/f".into(), Kind::File),
+        Write("+d/f".into(), 0..100),
+        Create("own".into(), Kind::File),
+        Write("own".into(), 0..BLOCK_BYTES),
+    ]
+}
+
+fn apply_all(machine: &mut Machine, operations: &[Operation]) -> Result<()> {
+    operations.iter().try_for_each(|operation| {
+        ensure!(machine.apply(operation).is_ok(), "making the corpus failed at {operation:?}");
+        Ok(())
+    })
+}
+
 /// Three commits, the last with a proof.
 fn last_changes() -> Vec<Operation> {
     vec![
-        Sync,
-        Checkpoint,
         Create("new".into(), Kind::File),
         Commit,
         SetXattr("new".into(), 0, Some(300)),
@@ -77,12 +93,16 @@ fn last_changes() -> Vec<Operation> {
 }
 
 impl Sample {
-    fn new(inode_size: u32, extra: &[Operation]) -> Result<Self> {
+    fn new(protection: Protection, inode_size: u32, extra: &[Operation]) -> Result<Self> {
         let setup = Setup { inode_size, ..Setup::TINY };
-        let mut machine = Machine::start(setup, setup.format()?, 1)?;
-        for operation in one_of_each().iter().chain(extra).chain(&last_changes()) {
-            ensure!(machine.apply(operation).is_ok(), "making the corpus failed at {operation:?}");
+        let mut machine = Machine::start(setup, setup.format(protection)?, 1)?;
+        let own = if protection == Protection::None { Vec::new() } else { with_checksums() };
+        apply_all(&mut machine, &[&one_of_each(), extra, &own, &[Sync, Checkpoint]].concat())?;
+        if let Some(file) = machine.state.live[&InodeNumber::ROOT].child(b"own") {
+            let logged = machine.write_through_log(file, 0, [7; BLOCK_SIZE].into(), 0);
+            ensure!(logged.is_ok(), "making the corpus failed to log data");
         }
+        apply_all(&mut machine, &last_changes())?;
         let (volume, logged) = (&machine.volume, machine.disk.image.fork());
         volume.checkpoint()?;
         let (superblock, settled) = (*volume.superblock(), machine.disk.image.fork());
@@ -91,11 +111,14 @@ impl Sample {
 }
 
 pub(super) fn corpus() -> Result<Vec<Sample>> {
-    Ok(vec![
-        Sample::new(256, &[])?,
-        Sample::new(128, &snapshots(1))?,
-        Sample::new(128, &tall_trees())?,
-        Sample::new(256, &snapshots(6))?,
-        Sample::new(256, &[tall_trees(), snapshots(2)].concat())?,
-    ])
+    let samples = |protection| {
+        [
+            Sample::new(protection, 256, &[]),
+            Sample::new(protection, 128, &snapshots(1)),
+            Sample::new(protection, 128, &tall_trees()),
+            Sample::new(protection, 256, &snapshots(6)),
+            Sample::new(protection, 256, &[tall_trees(), snapshots(2)].concat()),
+        ]
+    };
+    [Protection::None, Protection::Checksums].into_iter().flat_map(samples).collect()
 }

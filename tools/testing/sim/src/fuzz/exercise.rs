@@ -7,10 +7,12 @@ use crate::random::Random;
 use anyhow::{bail, Context, Result};
 use simplefs_engine::engine::{
     self, BlockNumber, Change, Epoch, Error, FileBlock, FileKind, Inode, InodeNumber, Label,
-    NewInode, OpenError, Place, RenameMode, Timestamp, View, XattrMode, BLOCK_BYTES, MAX_FILE_SIZE,
+    NewInode, OpenError, Place, Region, RenameMode, Timestamp, View, XattrMode, BLOCK_BYTES,
+    MAX_FILE_SIZE,
 };
 use simplefs_host::{Allocate, Contents, Names};
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 const NOW: Timestamp = Timestamp(1 << 40);
@@ -71,6 +73,7 @@ impl Session<'_> {
         use Error::*;
         match answer {
             Ok(value) => return Ok(Some(value)),
+            Err(error) if self.is_left_to_scrub(error) => {}
             // The module reports a name whose inode is free as damage.
             Err(error @ (Corrupt { .. } | Stale | Stopped)) => {
                 self.damage = self.damage.or(Some(error));
@@ -81,6 +84,21 @@ impl Session<'_> {
             Err(error) => bail!("a well-formed call fails with {error:?}"),
         }
         Ok(None)
+    }
+
+    /// Whether `error` is about file data or its checksums, neither of which fsck reads.
+    fn is_left_to_scrub(&self, error: Error) -> bool {
+        let (host, Some(table)) = (self.volume.platform(), self.volume.superblock().checksums())
+        else {
+            return false;
+        };
+        match host.stop_cause().filter(|_| error == Error::Stopped).unwrap_or(error) {
+            Error::Io => {
+                host.take_io_error().is_some_and(|own| own.kind() == ErrorKind::InvalidData)
+            }
+            Error::Corrupt { block, .. } => table.region.contains(Region::single(block)),
+            _ => false,
+        }
     }
 
     fn walk_snapshots(&mut self) -> Result<()> {
@@ -219,6 +237,7 @@ impl Session<'_> {
         let size = other.attributes().size.min(40 * BLOCK_BYTES) / BLOCK_BYTES * BLOCK_BYTES;
         let can_clone = kind_of(other) == Some(FileKind::Regular)
             && other.number() != file.number()
+            && volume.has_checksums(other) == volume.has_checksums(file)
             && size > 0;
         match choice {
             _ if choice == 9 || kind_of(file) != Some(FileKind::Regular) => {

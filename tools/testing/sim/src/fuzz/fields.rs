@@ -5,7 +5,8 @@
 use crate::disk::{read_block, Platform};
 use anyhow::Result;
 use simplefs_engine::engine::format::{
-    BlockKind, Field, Header, InodeRecord, ItemKind, LedgerTree, Node, NodeHeader, Seed, Slot, BODY,
+    BlockKind, Field, Header, InodeRecord, ItemKind, LedgerTree, Node, NodeHeader, Seed, Slot,
+    BODY, CHECKSUMS_KIND,
 };
 use simplefs_engine::engine::{Bitmap, Block, BlockNumber, InodeNumber, Region, Superblock};
 use simplefs_host::MemoryDevice;
@@ -96,6 +97,15 @@ impl Finder {
                     - GEOMETRY.iter().sum::<usize>(),
                 GEOMETRY,
             );
+            if superblock.checksums().is_some() {
+                let reserved = BODY.start + Superblock::SIZE - superblock.reserved.len();
+                self.add("table's place", reserved + u32::SIZE, &[8, 8, 4]);
+            }
+        } else if kind == CHECKSUMS_KIND {
+            self.add("table's header", u32::SIZE, &HEADER[..3]);
+            for entry in BODY.step_by(u32::SIZE).filter(|at| u32::at(block, *at) != Some(0)) {
+                self.add("checksum", entry, &[u32::SIZE]);
+            }
         } else if is(BlockKind::Journal) {
             self.add("journal", BODY.start, &[8, 4]);
         } else if is(BlockKind::Summary) {

@@ -7,8 +7,9 @@ use crate::disk::Platform;
 use crate::history::{DataWrite, Step};
 use crate::operation::Proof;
 use anyhow::Context;
+use simplefs_engine::engine::format::data_checksum;
 use simplefs_engine::engine::{
-    Block, FileBlock, InodeNumber, Placement, PlacementKind, Platform as _, Target, Writer,
+    Block, Error, FileBlock, InodeNumber, Placement, PlacementKind, Platform as _, Target, Writer,
     BLOCK_BYTES,
 };
 use std::collections::BTreeMap;
@@ -101,6 +102,9 @@ impl Machine {
         let (inode, mut rest) = (self.handle(file)?, touched(&bytes));
         while !rest.is_empty() {
             let answer = self.volume.reserve(&inode, file_blocks(&rest));
+            if answer.is_err() {
+                require(!self.is_own_data(file, rest.start)?, "an overwrite finds no space")?;
+            }
             let reserved =
                 rest.start..rest.start + self.expect(answer, None, Need::Space(0))?.blocks;
             require(
@@ -177,7 +181,6 @@ impl Machine {
     }
 
     pub(super) fn submit(&mut self, file: InodeNumber, blocks: Range<u64>) -> Attempt {
-        let inode = self.handle(file)?;
         while let Some(&first) =
             self.cache(file).dirty.range(blocks.clone()).next().map(|own| own.0)
         {
@@ -189,7 +192,12 @@ impl Machine {
                 self.complete_all(file, run, Proof::Flush)?;
                 continue;
             }
-            let placement = self.volume.place(&inode, file_blocks(&run), Writer::Cache);
+            let placement = self.place(file, &run, Writer::Cache)?;
+            if placement == Err(Error::NoSpace) && self.has_checksums(file) {
+                let page = self.cache(file).dirty.remove(&first).context("no page")?;
+                self.write_through_log(file, first, page, self.size(file))?;
+                continue;
+            }
             let placement = placement.context("placing accepted data")?.context("no placement")?;
             let (run, size) = (first..run.end.min(first + placement.blocks), self.size(file));
             let dirty = &mut self.cache(file).dirty;
@@ -210,6 +218,7 @@ impl Machine {
         size: u64,
     ) -> Attempt<Submitted> {
         let in_place = placement.kind == PlacementKind::Overwrite;
+        require(!(in_place && self.has_checksums(file)), "data with checksums is overwritten")?;
         for (offset, new) in (0..).zip(&data) {
             let (index, node) = (placement.start.0 + offset, self.node(file));
             let old = in_place.then(|| (Rc::new(*node.block(index)), node.attributes.size));
@@ -235,7 +244,16 @@ impl Machine {
         let checksum = (proof == Proof::Checksum)
             .then(|| write.data.iter().fold(!0, |crc, block| Platform::crc32c(crc, &block[..])));
         let inode = self.handle(file)?;
-        let answer = self.volume.complete_write(&inode, write.bytes.clone(), checksum);
+        let answer = if self.has_checksums(file) {
+            let each = write.data.iter().map(|block| data_checksum::<Platform>(&block[..]));
+            self.volume.complete_checksummed_write(
+                &inode,
+                write.bytes.clone(),
+                &each.collect::<Vec<_>>(),
+            )
+        } else {
+            self.volume.complete_write(&inode, write.bytes.clone(), checksum)
+        };
         answer.context("completing accepted data")?;
         let node = self.node_mut(file);
         node.attributes.size = node.attributes.size.max(write.bytes.end);
@@ -293,20 +311,26 @@ impl Machine {
         }
         self.write_back(file, blocks.clone(), Proof::Flush)?;
         let (inode, mut random) = (self.handle(file)?, self.fresh_bytes());
+        let mut new_block = || {
+            let mut block = [0; BLOCK_BYTES as usize];
+            random.fill(&mut block);
+            Rc::new(block)
+        };
         while !blocks.is_empty() {
             let bytes = blocks.start * BLOCK_BYTES..blocks.end * BLOCK_BYTES;
             let answer = match self.volume.place_overwrite(&inode, &bytes) {
-                Ok(None) => self.volume.place(&inode, file_blocks(&blocks), Writer::Direct),
+                Ok(None) => self.place(file, &blocks, Writer::Direct)?,
                 answer => answer,
             };
+            if answer == Err(Error::NoSpace) && self.is_own_data(file, blocks.start)? {
+                self.write_through_log(file, blocks.start, new_block(), u64::MAX)?;
+                blocks.start += 1;
+                continue;
+            }
             let placement = self.expect(answer, None, Need::Space(0))?.context("no placement")?;
             let fits = (1..=blocks.end - blocks.start).contains(&placement.blocks);
             require(placement.start.0 == blocks.start && fits, "a placement is misplaced")?;
-            let data = (0..placement.blocks).map(|_| {
-                let mut block = [0; BLOCK_BYTES as usize];
-                random.fill(&mut block);
-                Rc::new(block)
-            });
+            let data = (0..placement.blocks).map(|_| new_block());
             let write = self.send(file, &placement, data.collect(), u64::MAX)?;
             self.complete(file, write, Proof::Flush)?;
             blocks.start += placement.blocks;

@@ -3,6 +3,7 @@
 //! Does each operation to the engine, in the kernel's place, and to the model.
 
 mod cache;
+mod checksums;
 mod full;
 mod names;
 mod ranges;
@@ -73,6 +74,10 @@ pub(crate) struct Machine {
     caches: BTreeMap<InodeNumber, PageCache>,
     pub(crate) slots: BTreeMap<u8, InodeNumber>,
     pub(crate) clock: i64,
+    /// Blocks that went through the log.
+    pub(crate) logged_writes: u64,
+    /// The fault of [`Protection::ChecksumsInPlace`](crate::Protection::ChecksumsInPlace).
+    pub(crate) overwrites_in_place: bool,
 }
 
 impl Machine {
@@ -82,8 +87,20 @@ impl Machine {
         let volume = Arc::new(setup.mount(&disk)?);
         let state = observe(&volume, &[])?;
         let history = History::new(state.clone());
-        let (handles, caches, slots) = Default::default();
-        Ok(Self { setup, disk, handles, volume, state, history, caches, slots, clock })
+        let (handles, caches, slots, logged_writes, overwrites_in_place) = Default::default();
+        Ok(Self {
+            setup,
+            disk,
+            handles,
+            volume,
+            state,
+            history,
+            caches,
+            slots,
+            clock,
+            logged_writes,
+            overwrites_in_place,
+        })
     }
 
     pub(crate) fn apply(&mut self, operation: &Operation) -> Attempt {
@@ -97,7 +114,9 @@ impl Machine {
             Link(from, to) => self.link(from, to),
             Remove(path) => self.remove(path),
             Rename(from, to, how) => self.rename(from, to, *how),
-            SetAttributes(path) => self.set_attributes(path),
+            SetAttributes(path) => {
+                self.set_attributes(path).and_then(|()| self.vary_exemption(path))
+            }
             SetXattr(path, name, length) => self.set_xattr(path, *name, *length),
             Write(path, bytes) => self.write(self.regular(path)?, bytes.clone()),
             Abandon(path, blocks) => self.abandon(self.regular(path)?, blocks.clone()),

@@ -138,8 +138,12 @@ impl Machine {
         let answer = self.volume.create(&directory, &name.bytes, &new);
         let inode = self.expect(answer, name.inode.map(|_| Error::Exists), Need::Space(length))?;
         let number = self.adopt(inode, &new)?;
+        self.inherit_exemption(name.directory, number);
         self.bind(&name, Some(number), now);
         self.record(Step::Atomic);
+        if name.bytes.starts_with(b"+") {
+            self.set_exempt(number, true)?;
+        }
         Ok(())
     }
 
@@ -149,6 +153,7 @@ impl Machine {
             (self.handle(InodeNumber::ROOT)?, new_inode(FileKind::Regular, self.tick()));
         let inode = self.expect(self.volume.create_unnamed(&root, &new), None, Need::Space(0))?;
         let number = self.adopt(inode, &new)?;
+        self.inherit_exemption(InodeNumber::ROOT, number);
         self.slots.insert(slot, number);
         self.record(Step::Atomic);
         Ok(())
@@ -279,7 +284,8 @@ impl Machine {
             Some(value) => node.xattrs.insert(name.into(), value.into()),
             None => node.xattrs.remove(&name[..]),
         };
-        (node.attributes.ctime, node.attributes.has_xattrs) = (now, !node.xattrs.is_empty());
+        node.attributes.ctime = now;
+        node.count_xattrs();
         self.record(Step::Attributes);
         Ok(())
     }

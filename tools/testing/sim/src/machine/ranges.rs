@@ -147,6 +147,9 @@ impl Machine {
         let (giver, taker) = (self.handle(source)?, self.handle(destination)?);
         let answer =
             self.volume.clone_range(&giver, FileBlock(from.start), &taker, file_blocks(&to), end);
+        if self.has_checksums(source) != self.has_checksums(destination) {
+            return self.expect(answer, Some(engine::Error::Invalid), Need::Space(0));
+        }
         self.record_divisible(destination, answer, cloned)
     }
 }

@@ -168,6 +168,7 @@ impl Machine {
                 }
             }
         }
+        self.set_exempt(InodeNumber::ROOT, false)?;
         // Mounting deletes the orphans that snapshots left no room to delete.
         self.remount()?;
         let usage = self.volume.usage();
