@@ -4,12 +4,14 @@
 
 use super::{inode::set_times, resize, Exclusive, Inode, Mount};
 use crate::engine::{Change, XattrMode, USER_FLAGS};
+use crate::vfs::inode_flags::NO_COPY_ON_WRITE;
 use crate::vfs::{self, errno, AttributeChange, ExtraAttributes, XattrChange, XattrCondition};
 use core::sync::atomic::Ordering;
 use kernel::prelude::*;
 
 fn to_change(change: &AttributeChange) -> Change {
     let AttributeChange { mode, uid, gid, flags, times, .. } = *change;
+    let flags = flags.map(|flags| flags & !NO_COPY_ON_WRITE);
     Change { mode, uid, gid, flags, ..set_times(times) }
 }
 
@@ -20,9 +22,17 @@ impl vfs::AttributeOperations for Mount {
         ExtraAttributes { blocks, born: attributes.btime.into(), flags }
     }
 
+    fn flags(inode: &Inode) -> Result<u32> {
+        let exempt = if inode.is_exempt()? { NO_COPY_ON_WRITE } else { 0 };
+        Ok(inode.handle().attributes().flags | exempt)
+    }
+
     fn set_attributes(inode: &Exclusive<'_>, request: &AttributeChange) -> Result {
-        if request.flags.is_some_and(|flags| flags & !USER_FLAGS != 0) {
-            return Err(errno::not_supported());
+        if let Some(flags) = request.flags {
+            if flags & !(USER_FLAGS | NO_COPY_ON_WRITE) != 0 {
+                return Err(errno::not_supported());
+            }
+            inode.set_exempt(flags & NO_COPY_ON_WRITE != 0)?;
         }
         let (superblock, change) = (inode.superblock(), to_change(request));
         if let Some(size) = request.size {

@@ -109,6 +109,17 @@ pub(super) fn refuse_mount(log: &vfs::MountLog, error: OpenError) -> Error {
 }
 
 impl Volume {
+    /// Logs a block of a file that fails its checksum. The rest of the volume is none the worse.
+    pub(super) fn report_bad_data(&self, inode: engine::InodeNumber, offset: u64) {
+        if self.policy().may_log() {
+            let (inode, remedy) = (inode.0, "restore the file, or overwrite the block");
+            let message = format_args!(
+                "inode {inode}, offset {offset}: the data fails its checksum; {remedy}"
+            );
+            vfs::log_error(self.device.name(), message);
+        }
+    }
+
     /// Logs damage, flags it for fsck, and does as `errors=` says. Needs no engine lock held.
     pub(super) fn report_damage(&self, damage: engine::Error) {
         let (device, policy) = (self.device.name(), self.policy());

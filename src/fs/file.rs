@@ -31,7 +31,7 @@ fn begin_write(io: &mut Write<'_>, inode: &Exclusive<'_>) -> Result<Range<u64>> 
 
 /// Gives back the space that a failed write reserved in `bytes` and did not use.
 #[cold]
-fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
+pub(super) fn abandon_write(inode: &Exclusive<'_>, bytes: &Range<u64>) {
     inode.wait_for_direct_io();
     let inode = inode.lock_cache();
     // Once the range is clean, and nobody can dirty it, what is still reserved has no data.
@@ -104,7 +104,67 @@ fn write_direct_alone(io: &mut Write<'_>) -> Result<usize> {
     io.sync_if_required(total)
 }
 
+/// Writes `bytes` from the cache to the device, and drops them from the cache.
+fn write_out(inode: &Inode, bytes: &Range<u64>) -> Result {
+    inode.write_and_wait(bytes.clone())?;
+    // Another task may have been told of the failure. A write that failed stays pending.
+    if inode.may_have_lost(bytes)
+        && inode.any_mapping(FileBlock::touching(bytes), |mapping| Ok(mapping.pending))?
+    {
+        return Err(EIO);
+    }
+    inode.drop_clean(bytes.clone());
+    Ok(())
+}
+
+/// Leaves the file as the device has it, after `bytes` could not be written there.
+#[cold]
+fn take_back(inode: &Exclusive<'_>, bytes: &Range<u64>, least_size: u64) {
+    let size = least_size.max(inode.handle().attributes().size);
+    if size < inode.size() {
+        inode.lock_cache().truncate(size);
+    }
+    inode.drop_clean(bytes.clone());
+    abandon_write(inode, bytes);
+}
+
+/// Writes directly by way of the cache, where the program cannot change what is being summed.
+fn write_bounced(io: &mut Write<'_>) -> Result<usize> {
+    if io.must_not_wait() {
+        return Err(EAGAIN);
+    }
+    let inode = io.inode();
+    let lock = inode.lock();
+    let (old_size, range) = (inode.size(), io.check_write(WriteLock::Exclusive(&lock))?);
+    if range.is_empty() {
+        return Ok(0);
+    }
+    io.check_alignment()?;
+    begin_write(io, &lock)?;
+    let written = write_cached(io, &lock)?;
+    io.leave_gate();
+    let bytes = range.start..range.start + written as u64;
+    // Only a write that extends the file keeps others waiting, so that a failure can shorten it.
+    let lock = (bytes.end > old_size).then_some(lock);
+    if let Err(error) = write_out(inode, &bytes) {
+        match lock {
+            Some(lock) => take_back(&lock, &bytes, old_size),
+            None => take_back(&inode.lock(), &bytes, u64::MAX),
+        }
+        return Err(error);
+    }
+    drop(lock);
+    if written == 0 {
+        Ok(0)
+    } else {
+        io.sync_if_required(written)
+    }
+}
+
 fn write_direct(io: &mut Write<'_>) -> Result<usize> {
+    if io.inode().has_checksums() {
+        return write_bounced(io);
+    }
     if io.must_not_wait() && io.awaits_sync() {
         return Err(EAGAIN);
     }

@@ -78,7 +78,11 @@ impl Inode {
         self.superblock().query(|engine| engine.reserve(self.handle(), blocks))
     }
 
-    fn place(&self, blocks: Range<FileBlock>, writer: Writer) -> Result<Option<Placement>> {
+    pub(super) fn place(
+        &self,
+        blocks: Range<FileBlock>,
+        writer: Writer,
+    ) -> Result<Option<Placement>> {
         self.superblock().check_writable().or(Err(EIO))?;
         self.superblock().query(|engine| engine.place(self.handle(), blocks, writer))
     }

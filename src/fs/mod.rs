@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 mod attributes;
+mod checksums;
 mod committer;
 mod directory;
 mod errors;

@@ -26,7 +26,12 @@ pub(super) fn prepare_write(inode: &Exclusive<'_>, bytes: &Range<u64>) -> Result
     // The later blocks of an append can be completed before the first is written.
     let passes_cut = bytes.end >= tail.end && inode.node().cut.load(Ordering::Relaxed);
     if bytes.start >= tail.end || passes_cut {
-        prepare_to_grow(inode)
+        let replaces_block = bytes.start <= FileBlock::containing(tail.start).offset();
+        match prepare_to_grow(inode) {
+            // A damaged block has nothing to show after a crash, and this write mends it.
+            Err(EIO) if replaces_block && inode.has_checksums() => Ok(()),
+            result => result,
+        }
     } else if bytes.start > tail.start {
         // The write takes the zeros to the device with it.
         zero(inode, tail)

@@ -21,7 +21,9 @@ pub(super) fn end(inode: &Inode) {
     inode.superblock().volume().end(Activity::Swap);
 }
 
-/// Gives the file blocks of its own where snapshots hold them. Those of `slots` are not copied.
+/// Gives the file blocks of its own where snapshots hold them, and takes its checksums away.
+///
+/// The blocks of `slots` are not copied.
 pub(super) fn prepare(inode: &Exclusive<'_>, slots: Range<u64>) -> Result {
     let (superblock, size) = (inode.superblock(), inode.size());
     inode.store(0..u64::MAX)?;
@@ -43,7 +45,13 @@ pub(super) fn prepare(inode: &Exclusive<'_>, slots: Range<u64>) -> Result {
         for_each_shared(&inode, whole, |mapping| {
             inode.write_and_drop(bytes_of(mapping))?;
             superblock.change(|engine| engine.renew(inode.handle(), mapping.range()))
-        })
+        })?;
+        if !inode.has_checksums() {
+            return Ok(());
+        }
+        // A mapping may have dirtied the file since.
+        inode.write_and_wait(0..u64::MAX)?;
+        superblock.change(|engine| engine.drop_checksums(inode.handle()))
     };
     unshare().inspect_err(|error| {
         if *error == ENOSPC {

@@ -22,12 +22,16 @@ pub(crate) mod inode_flags {
     pub(crate) const DIRECTORY_SYNC: u32 = c::FS_DIRSYNC_FL;
     pub(crate) const NO_ATIME: u32 = c::FS_NOATIME_FL;
     pub(crate) const NO_DUMP: u32 = c::FS_NODUMP_FL;
+    pub(crate) const NO_COPY_ON_WRITE: u32 = c::FS_NOCOW_FL;
 }
 
 /// Reading and changing an inode's attributes.
 pub(crate) trait AttributeOperations: FileSystem {
     /// The attributes that the VFS does not keep.
     fn extra_attributes(inode: &Inode<Self>) -> ExtraAttributes;
+
+    /// All of the `FS_*_FL` bits, with any that take a search to find.
+    fn flags(inode: &Inode<Self>) -> Result<u32>;
 
     /// Stores a change that has been permitted. The VFS inode takes all but the size afterwards.
     fn set_attributes(inode: &Exclusive<'_, Self>, change: &AttributeChange) -> Result;
@@ -226,11 +230,10 @@ impl<F: Operations> Table<F> {
 
     unsafe extern "C" fn get_flags(dentry: *mut c::dentry, out: *mut c::compat_fileattr) -> c_int {
         // SAFETY: By the callback contract.
-        unsafe {
-            let flags = F::extra_attributes(Inode::from_raw((*dentry).d_inode)).flags;
-            c::fileattr_fill_flags(out, flags);
-        }
-        0
+        status(unsafe {
+            F::flags(Inode::from_raw((*dentry).d_inode))
+                .map(|flags| c::fileattr_fill_flags(out, flags))
+        })
     }
 
     unsafe extern "C" fn set_flags(
@@ -251,7 +254,9 @@ impl<F: Operations> Table<F> {
                 inode.write_and_wait(0..u64::MAX)?;
             }
             let change = AttributeChange { flags: Some(flags), ..AttributeChange::touch(&inode) };
-            F::set_attributes(&inode, &change)?;
+            let result = F::set_attributes(&inode, &change);
+            inode.choose_stable_writes();
+            result?;
             apply_flags(inode.raw(), flags);
             finish_change(&inode, &change)
         })())

@@ -75,6 +75,7 @@ CONSTANT(unsigned long, SB_NOSEC);
 CONSTANT(unsigned long, SB_POSIXACL);
 CONSTANT(unsigned long, SB_RDONLY);
 CONSTANT(unsigned long, SB_SILENT);
+CONSTANT(int, AOP_TRUNCATED_PAGE);
 CONSTANT(int, FS_ALLOW_IDMAP);
 CONSTANT(int, FS_REQUIRES_DEV);
 CONSTANT(int, IOCB_DIRECT);
@@ -138,3 +139,8 @@ static inline void rust_spin_lock(spinlock_t *lock) { spin_lock(lock); }
 static inline void rust_spin_unlock(spinlock_t *lock) { spin_unlock(lock); }
 static inline u64 rust_swap_bytes(struct swap_info_struct *swap) { return (u64)swap->max << PAGE_SHIFT; }
 static inline bool rust_module_is_live(void *module) { return module_is_live(module); }
+static inline struct workqueue_struct *rust_alloc_concurrent_workqueue(const char *device) { return alloc_workqueue("verify/%s", WQ_MEM_RECLAIM | WQ_UNBOUND, 0, device); }
+static inline void *rust_folio_byte(struct folio *folio, u64 position) { return folio_address(folio) + offset_in_folio(folio, position); }
+static inline void rust_flush_dcache_folio(struct folio *folio) { flush_dcache_folio(folio); }
+static inline struct folio *rust_add_empty_page(struct address_space *mapping, pgoff_t index) { return __filemap_get_folio(mapping, index, FGP_CREAT | FGP_FOR_MMAP | FGP_NOFS, mapping_gfp_mask(mapping)); }
+static inline bool rust_may_wait_for_io(void) { return current_gfp_context(GFP_KERNEL) & __GFP_IO; }

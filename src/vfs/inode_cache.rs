@@ -143,6 +143,7 @@ impl<F: Operations> SuperBlock<F> {
                     .and_then(|(node, metadata)| describe::<F>(raw, &metadata).map(|()| node))
                     .inspect_err(|_| c::iget_failed(raw))?;
                 *node_slot::<F>(raw) = Some(node);
+                Inode::<F>::from_raw(raw).choose_stable_writes();
                 c::unlock_new_inode(raw);
             }
             Ok(InodeRef::from_raw(inode))
@@ -209,6 +210,7 @@ impl<F: Operations> Draft<F> {
             // Only a damaged directory can have led somebody to this number already.
             to_result(c::insert_inode_locked(raw)).map_err(|_| errno::corrupt())?;
             ptr::write(node_slot::<F>(raw), Some(node));
+            Inode::<F>::from_raw(raw).choose_stable_writes();
         }
         Ok(ManuallyDrop::new(self).0.as_ptr())
     }

@@ -2,7 +2,8 @@
 
 //! Where a file's bytes are on the device, as iomap asks it.
 
-use super::{c, system::status, Exclusive, File, FileSystem, Inode, Operations, BLOCK_SIZE};
+use super::{c, system::status, verified_cache::folio_for_writing};
+use super::{Exclusive, File, FileSystem, Inode, Operations, BLOCK_SIZE};
 use core::{marker::PhantomData, mem::zeroed, ops::Range};
 use kernel::{ffi::c_int, prelude::*};
 
@@ -99,11 +100,23 @@ impl<F: Operations> Table<F> {
     };
     pub(super) const MAP_FOR_SWAP: &'static c::iomap_ops =
         &c::iomap_ops { iomap_begin: Some(Self::begin_swap), ..*Self::MAP };
-    pub(super) const WRITE: &'static c::compat_write_ops = &c::compat_write_ops {
+    const WRITE: &'static c::compat_write_ops = &c::compat_write_ops {
         iomap_valid: Some(Self::is_valid),
         // SAFETY: The other callbacks are optional.
         ..unsafe { zeroed() }
     };
+
+    const VERIFYING_WRITE: &'static c::compat_write_ops =
+        &c::compat_write_ops { get_folio: Some(folio_for_writing::<F>), ..*Self::WRITE };
+
+    #[inline]
+    pub(super) fn write_operations(inode: &Inode<F>) -> &'static c::compat_write_ops {
+        if F::has_checksums(inode) {
+            Self::VERIFYING_WRITE
+        } else {
+            Self::WRITE
+        }
+    }
 
     /// Asks the filesystem, and checks what iomap would otherwise trip over.
     pub(super) fn map(
@@ -126,6 +139,12 @@ impl<F: Operations> Table<F> {
         (out.type_, out.addr, out.flags) = match extent.backing {
             Backing::Hole => (c::IOMAP_HOLE, c::IOMAP_NULL_ADDR, 0),
             Backing::Delayed => (c::IOMAP_DELALLOC, c::IOMAP_NULL_ADDR, 0),
+            // iomap must never read such blocks itself.
+            Backing::Written(_)
+                if matches!(intent, Intent::Write | Intent::Zero) && F::has_checksums(inode) =>
+            {
+                (c::IOMAP_DELALLOC, c::IOMAP_NULL_ADDR, 0)
+            }
             Backing::Written(address) => (c::IOMAP_MAPPED, address, 0),
             Backing::Unwritten(address) => (c::IOMAP_UNWRITTEN, address, 0),
             Backing::Replacement(address) => (c::IOMAP_MAPPED, address, c::IOMAP_F_SHARED),
@@ -142,7 +161,7 @@ impl<F: Operations> Table<F> {
         out.bdev = inode.superblock().state().device.raw;
         #[cfg(not(HAVE_IOMAP_WRITE_OPS))]
         {
-            out.folio_ops = Self::WRITE;
+            out.folio_ops = Self::write_operations(inode);
         }
         out.validity_cookie = version;
         Ok(())

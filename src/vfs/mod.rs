@@ -21,6 +21,7 @@ mod acl;
 mod attributes;
 mod buffer;
 mod c;
+mod checksums;
 mod device;
 mod directory;
 mod export;
@@ -35,6 +36,7 @@ mod lock;
 mod mount;
 mod page_cache;
 mod pages;
+mod reading;
 mod registration;
 mod remap;
 mod rewrite;
@@ -42,6 +44,7 @@ mod rewrite;
 mod single_bio;
 mod superblock;
 mod system;
+mod verified_cache;
 mod wait;
 mod worker;
 mod writeback;
@@ -49,6 +52,7 @@ mod xattr;
 
 pub(crate) use attributes::{inode_flags, AttributeChange, AttributeOperations, ExtraAttributes};
 pub(crate) use buffer::{Buffer, BufferGuard};
+pub(crate) use checksums::{block_checksum, ChecksumOperations};
 pub(crate) use device::{Device, DeviceNumber};
 pub(crate) use directory::{DirectoryOperations, Listing, Rename, RenameKind};
 pub(crate) use file::{Allocation, File, FileOperations};
@@ -89,5 +93,6 @@ pub(crate) trait Operations:
     + XattrOperations
     + FileOperations
     + DataOperations
+    + ChecksumOperations
 {
 }

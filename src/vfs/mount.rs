@@ -231,7 +231,8 @@ impl<F: Operations> Table<F> {
     unsafe fn fill(raw: *mut c::super_block, request: &MountRequest<'_, F>) -> Result {
         let (filesystem, device, limits) = F::open(request)?;
         let completions = Worker::new(F::NAME, device.name(), Completions::new::<F>())?;
-        let state = State { completions, gate: Gate::new()?, device, filesystem };
+        let verifiers = super::verified_cache::Verifiers::new(device.name())?;
+        let state = State { completions, verifiers, gate: Gate::new()?, device, filesystem };
         let state = KBox::leak(KBox::new(state, GFP_KERNEL)?);
         let device = &*state.device;
         // SAFETY: Nobody else uses the superblock yet. `kill_superblock` frees the state, after

@@ -5,7 +5,7 @@
 use super::{
     c, iomap,
     system::{status, to_offset},
-    writeback, Exclusive, File, FileSystem, Inode, Operations, BLOCK_SIZE,
+    verified_cache, writeback, Exclusive, File, FileSystem, Inode, Operations, BLOCK_SIZE,
 };
 use core::{
     marker::PhantomData,
@@ -35,6 +35,21 @@ impl<F: FileSystem> Inode<F> {
         to_result(unsafe { c::filemap_write_and_wait_range(self.mapping(), first, last) })
     }
 
+    /// Drops the pages that overlap `range`, except dirty ones.
+    pub(crate) fn drop_clean(&self, range: Range<u64>) {
+        if !range.is_empty() {
+            let page = |offset: u64| to_offset(offset) as usize >> PAGE_SHIFT;
+            // SAFETY: The inode is alive.
+            unsafe {
+                c::invalidate_inode_pages2_range(
+                    self.mapping(),
+                    page(range.start),
+                    page(range.end - 1),
+                )
+            };
+        }
+    }
+
     /// Starts to write the dirty pages. A failure is left for `fsync` to report.
     pub(crate) fn start_writeback(&self) {
         // SAFETY: The inode is alive.
@@ -50,7 +65,7 @@ impl<'a, F: Operations> Exclusive<'a, F> {
         }
         self.check_regular()?;
         let (start, end) = (to_offset(range.start), to_offset(range.end));
-        let (map, write) = (iomap::Table::<F>::MAP, iomap::Table::<F>::WRITE);
+        let (map, write) = (iomap::Table::<F>::MAP, iomap::Table::write_operations(self));
         // SAFETY: The inode is locked.
         to_result(unsafe { c::compat_zero_range(self.raw(), start, end - start, map, write) })
     }
@@ -139,12 +154,24 @@ impl<F: Operations> Table<F> {
 
     unsafe extern "C" fn read_folio(_file: *mut c::file, folio: *mut c::folio) -> c_int {
         // SAFETY: By the callback contract.
-        unsafe { c::compat_read_folio(folio, iomap::Table::<F>::MAP) }
+        unsafe {
+            let inode = Inode::<F>::from_raw(c::folio_inode(folio));
+            match F::has_checksums(inode) {
+                true => verified_cache::read_folio(inode, folio),
+                false => c::compat_read_folio(folio, iomap::Table::<F>::MAP),
+            }
+        }
     }
 
     unsafe extern "C" fn readahead(request: *mut c::readahead_control) {
         // SAFETY: By the callback contract.
-        unsafe { c::compat_readahead(request, iomap::Table::<F>::MAP) };
+        unsafe {
+            let inode = Inode::<F>::from_raw((*(*request).mapping).host);
+            match F::has_checksums(inode) {
+                true => verified_cache::readahead(inode, request),
+                false => c::compat_readahead(request, iomap::Table::<F>::MAP),
+            }
+        }
     }
 
     unsafe extern "C" fn bmap(mapping: *mut c::address_space, block: u64) -> u64 {
@@ -220,6 +247,7 @@ impl<F: Operations> Table<F> {
             // The first page is the header.
             F::prepare_swap(&inode, PAGE_SIZE as u64..size)
                 .and_then(|()| {
+                    inode.choose_stable_writes();
                     let map = iomap::Table::<F>::MAP_FOR_SWAP;
                     // SAFETY: As above.
                     let extents = unsafe { c::rust_swap_activate(swap, file, span, map) };

@@ -29,8 +29,17 @@ unsafe impl Sync for Pages {}
 impl Pages {
     /// Allocates `blocks` blocks of zeros.
     pub(crate) fn new(blocks: usize) -> Result<Self> {
+        Self::allocate(blocks, c::__GFP_NOWARN)
+    }
+
+    /// The same for a few blocks, waiting for memory however long that takes.
+    pub(super) fn without_failing(blocks: usize) -> Result<Self> {
+        Self::allocate(blocks, c::__GFP_NOFAIL)
+    }
+
+    fn allocate(blocks: usize, effort: c::gfp_t) -> Result<Self> {
         let length = blocks.checked_mul(BLOCK_SIZE).ok_or(ENOMEM)?;
-        let flags = c::GFP_KERNEL | c::__GFP_ZERO | c::__GFP_NOWARN;
+        let flags = c::GFP_KERNEL | c::__GFP_ZERO | effort;
         // SAFETY: Any size and these flags are valid. The result is aligned to the largest power
         // of two that divides the size, or to a page.
         let allocate = || unsafe { c::rust_kvmalloc(length.max(BLOCK_SIZE), flags) };
@@ -141,7 +150,7 @@ pub(super) fn plugged<T>(submit: impl FnOnce() -> T) -> T {
 /// # Invariants
 ///
 /// `bio` is null, or the last of the chain and not yet submitted. It ends before `next_block`.
-struct Batch<'a> {
+pub(super) struct Batch<'a> {
     device: &'a Device,
     operation: c::blk_opf_t,
     bio: *mut c::bio,
@@ -149,7 +158,7 @@ struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    fn new(device: &'a Device, operation: c::blk_opf_t) -> Self {
+    pub(super) fn new(device: &'a Device, operation: c::blk_opf_t) -> Self {
         Self { device, operation, bio: ptr::null_mut(), next_block: 0 }
     }
 
@@ -158,8 +167,8 @@ impl<'a> Batch<'a> {
     /// # Safety
     ///
     /// `memory` must be an aligned block of kernel memory, fit for the operation until
-    /// [`Batch::finish`] returns. The caller must call that.
-    unsafe fn add(&mut self, block: u64, memory: *mut u8, remaining: usize) {
+    /// the chain ends. The caller must call [`Batch::finish`], or submit [`Batch::into_last`].
+    pub(super) unsafe fn add(&mut self, block: u64, memory: *mut u8, remaining: usize) {
         let (length, offset) = (BLOCK_SIZE as u32, (memory as usize % PAGE_SIZE) as u32);
         // SAFETY: By the requirements and the invariants. With `GFP_NOIO`, `blk_next_bio` cannot
         // fail; it chains the previous bio to the new one and submits it.
@@ -186,8 +195,13 @@ impl<'a> Batch<'a> {
         self.next_block = block.wrapping_add(1);
     }
 
+    /// The bio that is yet to be submitted. It ends after all the others, and takes their errors.
+    pub(super) fn into_last(self) -> Option<NonNull<c::bio>> {
+        NonNull::new(self.bio)
+    }
+
     /// Waits for the whole chain.
-    fn finish(self) -> Result {
+    pub(super) fn finish(self) -> Result {
         if self.bio.is_null() {
             return Ok(());
         }

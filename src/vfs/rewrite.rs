@@ -110,8 +110,8 @@ impl<F: Operations> Inode<F> {
 
 /// # Safety
 ///
-/// The caller must hold a count of the folio.
-unsafe fn bytes_of(folio: *mut c::folio) -> Range<u64> {
+/// The caller must hold a count of the folio, or its lock.
+pub(super) unsafe fn bytes_of(folio: *mut c::folio) -> Range<u64> {
     // SAFETY: By the requirement.
     let (start, size) = unsafe { (c::folio_pos(folio) as u64, c::folio_size(folio) as u64) };
     start..start + size

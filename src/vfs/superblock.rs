@@ -98,6 +98,7 @@ impl OptionList {
 /// What `s_fs_info` points to.
 pub(super) struct State<F: FileSystem> {
     pub(super) completions: Worker<Completions>,
+    pub(super) verifiers: super::verified_cache::Verifiers,
     pub(super) gate: Gate,
     pub(super) device: Arc<Device>,
     pub(super) filesystem: F,

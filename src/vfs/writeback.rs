@@ -10,7 +10,9 @@
 //! while they waited for another would deadlock when memory is short.
 
 use super::{
-    c, iomap,
+    c,
+    checksums::LARGEST_COPY,
+    iomap,
     pages::plugged,
     system::{crc32c_of_memory, status},
     Inode, Intent, Job, Operations, BLOCK_SIZE,
@@ -19,10 +21,11 @@ use core::{
     ffi::c_void,
     marker::PhantomData,
     mem::MaybeUninit,
+    ops::Range,
     ptr,
     sync::atomic::{AtomicPtr, Ordering},
 };
-use kernel::{error::to_result, ffi::c_int};
+use kernel::{error::to_result, ffi::c_int, prelude::*};
 
 /// The largest write, in bytes, that the waiting task completes and checksums.
 const SMALL_WRITE: usize = 16 * BLOCK_SIZE;
@@ -207,6 +210,11 @@ impl<F: Operations> Table<F> {
                 (*waiter).last_mapped = start;
             }
             let (inode, map) = (Inode::<F>::from_raw(inode), &mut (*context).iomap);
+            let (range, has_checksums) =
+                (start as u64..start as u64 + u64::from(length), F::has_checksums(inode));
+            if has_checksums && c::folio_maybe_dma_pinned(inode.locked_folio(range.start)) {
+                return Self::skip(inode.write_from_copy(range, LARGEST_COPY), map);
+            }
             let covered = start >= map.offset && ((start - map.offset) as u64) < map.length;
             // A hole may have been dirtied since, without any change of version.
             if covered
@@ -215,8 +223,19 @@ impl<F: Operations> Table<F> {
             {
                 return 0;
             }
-            status(iomap::Table::<F>::map(inode, start, length.into(), Intent::Writeback, map))
+            match iomap::Table::<F>::map(inode, start, length.into(), Intent::Writeback, map) {
+                Err(ENOSPC) if has_checksums => Self::skip(inode.write_from_copy(range, 1), map),
+                result => status(result),
+            }
         }
+    }
+
+    /// Has iomap pass over what has been `written` without it.
+    fn skip(written: Result<Range<u64>>, map: &mut c::iomap) -> c_int {
+        status(written.map(|range| {
+            (map.type_, map.addr, map.flags) = (c::IOMAP_HOLE, c::IOMAP_NULL_ADDR, 0);
+            (map.offset, map.length) = (range.start as i64, range.end - range.start);
+        }))
     }
 
     unsafe extern "C" fn prepare(write: *mut c::iomap_ioend, status: c_int) -> c_int {
@@ -280,9 +299,12 @@ impl<F: Operations> Table<F> {
             let bio = &raw mut (*write).io_bio;
             let result = to_result(c::blk_status_to_errno((*bio).bi_status)).and_then(|()| {
                 let start = (*write).io_offset as u64;
-                let checksum = if with_checksum { checksum(bio) } else { None };
                 let range = start..start + (*write).io_size as u64;
-                F::complete_write(Inode::from_raw((*write).io_inode), range, checksum)
+                let inode = Inode::<F>::from_raw((*write).io_inode);
+                if F::has_checksums(inode) {
+                    return inode.sum_and_complete(bio, range);
+                }
+                F::complete_write(inode, range, if with_checksum { checksum(bio) } else { None })
             });
             c::iomap_finish_ioends(write, status(result));
         }
