@@ -17,6 +17,7 @@
 //! - `names`: directories.
 //! - `file`: where a file's contents are.
 //! - `admin`: snapshots, rollback, and making a volume.
+//! - `scrub`: comparing the disk with its checksums.
 //!
 //! The engine has no threads and no clock, and file contents hardly ever pass through it. Callers
 //! exclude each other as the VFS does: one operation at a time on a directory's names, and no
@@ -25,7 +26,9 @@
 #![forbid(unsafe_code)]
 #![deny(clippy::unwrap_used, clippy::expect_used, clippy::panic, clippy::unreachable)]
 
+#[macro_use]
 pub mod format;
+pub mod scrub;
 
 mod admin;
 mod base;

@@ -4,6 +4,7 @@
 
 use super::{inode::now, volume::Activity, Mount, SuperBlock};
 use crate::engine::ioctl::{SnapshotRecord, SNAPSHOT_CREATE, SNAPSHOT_DELETE, SNAPSHOT_NEXT};
+use crate::engine::ioctl::{SCRUB_DESCRIBE, SCRUB_REPAIR};
 use crate::engine::{self, BlockNumber, Label, Snapshot, BLOCK_BYTES, MAX_LABEL};
 use crate::vfs::{self, copy_in, copy_out, errno};
 use kernel::ioctl::{_IOR, _IOW, _IOWR};
@@ -30,6 +31,7 @@ pub(super) fn dispatch(file: &File, command: u32, argument: usize) -> Result {
             );
         }
         GET_LABEL => return get_label(file.inode().superblock(), argument),
+        SCRUB_DESCRIBE..=SCRUB_REPAIR => return super::scrub::answer(file, command, argument),
         SET_LABEL => set_label,
         TRIM => trim,
         SHUT_DOWN => shut_down,

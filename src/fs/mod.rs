@@ -20,6 +20,7 @@ mod mount;
 mod options;
 mod platform;
 mod resize;
+mod scrub;
 mod shortage;
 mod swap;
 mod volume;

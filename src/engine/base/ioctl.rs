@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The snapshot ioctls, shared by the module and the tools.
+//! The ioctls that are simplefs's own, shared by the module and the tools.
 //!
-//! Each works on any file or directory of a mounted volume, needs `CAP_SYS_ADMIN`, and takes a
-//! pointer to one encoded [`SnapshotRecord`].
+//! Each works on any file or directory of a mounted volume, and needs `CAP_SYS_ADMIN`. Those for
+//! snapshots take a pointer to one encoded [`SnapshotRecord`]. Those for scrub take a pointer to a
+//! block that starts with a record of the `scrub` layer, and replace it with their reply.
 
-use super::{Epoch, Timestamp};
+use super::{Epoch, Timestamp, BLOCK_SIZE};
 
 /// Takes a snapshot with the record's name, and fills in the rest of the record.
 pub const SNAPSHOT_CREATE: u32 = command(READ | WRITE, 1);
@@ -15,6 +16,17 @@ pub const SNAPSHOT_DELETE: u32 = command(WRITE, 2);
 ///
 /// A listing starts from the default record.
 pub const SNAPSHOT_NEXT: u32 = command(READ | WRITE, 3);
+
+/// Takes nothing, and gives 32 bits, the lowest of which says that file data has checksums.
+pub const SCRUB_DESCRIBE: u32 = scrub_command(16);
+/// Takes a `Cursor`, and gives a `Page` of the holdings from there on.
+pub const SCRUB_LIST: u32 = scrub_command(17);
+/// Reads a `Window` from the disk, and gives the `Mask` of its blocks that may be damaged.
+pub const SCRUB_READ: u32 = scrub_command(18);
+/// Takes a `Holding`, and gives the `Verdict` on its first block.
+pub const SCRUB_JUDGE: u32 = scrub_command(19);
+/// The same, and corrects the bit if that is what the verdict names.
+pub const SCRUB_REPAIR: u32 = scrub_command(20);
 
 /// Bytes in an encoded [`SnapshotRecord`].
 pub const RECORD_SIZE: usize = NAME + NAME_CAPACITY;
@@ -34,6 +46,10 @@ const NAME_CAPACITY: usize = 64;
 
 const fn command(direction: u32, number: u32) -> u32 {
     (direction << 30) | ((RECORD_SIZE as u32) << 16) | (FAMILY << 8) | number
+}
+
+const fn scrub_command(number: u32) -> u32 {
+    ((READ | WRITE) << 30) | ((BLOCK_SIZE as u32) << 16) | (FAMILY << 8) | number
 }
 
 /// The argument of a snapshot ioctl.

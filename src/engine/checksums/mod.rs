@@ -36,8 +36,36 @@ impl Checksums {
 
     /// The entry of `block`.
     pub(crate) fn get<P: Platform>(self, reader: Reader<'_, P>, block: BlockNumber) -> Result<u32> {
+        self.get_reading_ahead(reader, block, 0)
+    }
+
+    /// The same, for a caller that goes through the disk in order.
+    pub(crate) fn get_in_order<P: Platform>(
+        self,
+        reader: Reader<'_, P>,
+        block: BlockNumber,
+    ) -> Result<u32> {
+        self.get_reading_ahead(reader, block, WRITER_READ_AHEAD)
+    }
+
+    fn get_reading_ahead<P: Platform>(
+        self,
+        reader: Reader<'_, P>,
+        block: BlockNumber,
+        ahead: u64,
+    ) -> Result<u32> {
         let (at, offset) = self.0.locate(reader.geometry(), block);
-        reader.read_tagged(at, CHECKSUMS_KIND, 0, |table| u32::at(table, offset).unwrap_or(0))
+        let ahead = self.at_most_ahead(at, ahead);
+        reader.read_tagged(at, CHECKSUMS_KIND, ahead, |table| u32::at(table, offset).unwrap_or(0))
+    }
+
+    /// The block of the table that has the entry of `block`.
+    pub(crate) fn block_for<P: Platform>(
+        self,
+        reader: Reader<'_, P>,
+        block: BlockNumber,
+    ) -> BlockNumber {
+        self.0.locate(reader.geometry(), block).0
     }
 
     /// How many of `checksums` match, of the blocks from `first` on, up to [`Checksums::room`].

@@ -46,6 +46,14 @@ struct Path {
     bounds: Range<Key>,
 }
 
+impl Path {
+    /// The nodes below the root.
+    fn nodes(&self) -> impl Iterator<Item = &NodeRef> {
+        let parents = self.parents.iter().take(self.depth).map(|(parent, _)| parent);
+        parents.chain([&self.leaf]).skip(1)
+    }
+}
+
 impl Tree {
     /// The tree of `inode`, unless the store has no such inode.
     pub fn of_inode(geometry: &Geometry, inode: InodeNumber) -> Option<Self> {
@@ -261,12 +269,26 @@ impl Tree {
     ) -> Result<u64> {
         let mut path = Path::default();
         self.descend(reader, key, &mut path)?;
-        let parents = path.parents.iter().take(path.depth).map(|(parent, _)| parent);
         let mut copies = 0;
-        for node in parents.chain([&path.leaf]).skip(1) {
+        for node in path.nodes() {
             copies += u64::from(reader.needs_copy(node.block, self.kind(*node))?);
         }
         Ok(copies)
+    }
+
+    /// Calls `visit` on each node between the root and `key`, up to any that cannot be used.
+    ///
+    /// Returns where the keys below the last one end, and whether that one is the leaf.
+    pub(super) fn trace<P: Platform>(
+        &self,
+        reader: Reader<'_, P>,
+        key: Key,
+        mut visit: impl FnMut(BlockNumber, BlockKind),
+    ) -> (Key, Result) {
+        let mut path = Path::default();
+        let outcome = self.descend(reader, key, &mut path);
+        path.nodes().for_each(|node| visit(node.block, self.kind(*node)));
+        (path.bounds.end, outcome)
     }
 
     /// The first of `keys` that the tree has.

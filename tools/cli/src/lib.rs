@@ -21,6 +21,7 @@ mod put;
 mod reader;
 mod rm;
 mod runs;
+mod scrub;
 mod snapshot;
 
 use clap::{CommandFactory, Parser};
@@ -33,6 +34,7 @@ use std::process::ExitCode;
 enum Command {
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
+    Scrub(scrub::Scrub),
     Info(info::Info),
     Ls(ls::Ls),
     Cat(cat::Cat),
@@ -56,6 +58,7 @@ pub fn command() -> clap::Command {
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Snapshot(command) => command.run(),
+        Command::Scrub(command) => command.run(),
         Command::Info(command) => command.run(),
         Command::Ls(command) => command.run(),
         Command::Cat(command) => command.run(),

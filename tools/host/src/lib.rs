@@ -5,6 +5,8 @@
 //! [`Host`] is the engine's platform and [`Contents`] plays the page cache's part. The rest is what
 //! the tools have in common: paths, sizes, names and error numbers.
 
+pub mod scrub;
+
 mod cache;
 mod contents;
 mod device;

@@ -16,6 +16,7 @@ mod packing;
 mod partitions;
 mod release;
 mod sandbox;
+mod scrub;
 mod snapshots;
 mod trees;
 mod writer;

@@ -11,7 +11,7 @@ use crate::output::{exact_time, local_time, Listing};
 use crate::reader::open_to_read;
 use anyhow::{anyhow, Context, Result};
 use clap::{Args, Subcommand};
-use mounted::Mounted;
+pub(crate) use mounted::Mounted;
 use serde_json::json;
 use simplefs_engine::engine::{self, check_snapshot_name, Epoch, Error, Timestamp};
 use simplefs_host::{

@@ -18,12 +18,18 @@ use simplefs_engine::engine::ioctl::{
 use simplefs_engine::engine::{Error, MAGIC};
 use simplefs_host::{escape, escape_path, mounts};
 use std::fs::File;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 /// An open directory of a mounted volume.
-pub(super) struct Mounted(File);
+pub(crate) struct Mounted(File);
+
+impl AsFd for Mounted {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
 
 impl Mounted {
     /// Returns `None` if `path` is no directory, and so may be an image.

@@ -7,24 +7,24 @@ use simplefs_engine::engine::format::{data_checksum, Digest, Features};
 use simplefs_engine::engine::*;
 use simplefs_host::{explain, Allocate, Contents, Device, MemoryDevice};
 
-fn checksummed(blocks: u64) -> Fixture {
+pub fn checksummed(blocks: u64) -> Fixture {
     let geometry = Geometry::plan(blocks, None, None, None).unwrap().with_checksum_table();
     let features = Features { read_only: Features::CHECKSUMS, ..Features::NONE };
     Fixture::format_with(MemoryDevice::new(blocks), geometry, features)
 }
 
-fn pattern(seed: u8, length: usize) -> Vec<u8> {
+pub fn pattern(seed: u8, length: usize) -> Vec<u8> {
     (0..length).map(|at| (at % 251 + at / BLOCK_SIZE) as u8 ^ seed).collect()
 }
 
-fn home(volume: &Fixture, file: &File, block: u64) -> BlockNumber {
+pub fn home(volume: &Fixture, file: &File, block: u64) -> BlockNumber {
     match volume.map(file, FileBlock(block)..FileBlock(block + 1)).unwrap().target {
         Target::Written(home) => home,
         other => panic!("{other:?}"),
     }
 }
 
-fn rot(volume: &Fixture, file: &File, block: u64) {
+pub fn rot(volume: &Fixture, file: &File, block: u64) {
     let (at, mut bytes) = (home(volume, file, block), [0; BLOCK_SIZE]);
     volume.platform().read_blocks(at, &mut bytes).unwrap();
     bytes[7] ^= 4;

@@ -12,6 +12,7 @@ mod lost_commits;
 mod opening;
 mod overlap;
 mod parallel;
+mod scrub;
 mod snapshots;
 mod space;
 mod unreadable;

@@ -10,6 +10,7 @@ use crate::history::{Concurrent, Expectation, History, SECTOR};
 use crate::model::ZEROS;
 use crate::observe::observe;
 use crate::random::{hash_block, Random};
+use crate::scrub;
 use anyhow::{ensure, Context, Result};
 use simplefs_engine::engine::{Block, BlockNumber, OpenError, Region};
 use simplefs_host::MemoryDevice;
@@ -345,6 +346,7 @@ impl Explorer<'_> {
         self.tally.in_deletion += u64::from(is_new && volume.state().deleting.0 != 0);
         let position = disk.position();
         fsck::require_clean(&disk)?;
+        scrub::require_clean(&volume)?;
         // Some states are also read as a read-only mount sees them.
         let read_only =
             ((state.fingerprint >> 32) & 7 == 0).then(|| observe(&volume, &[])).transpose()?;

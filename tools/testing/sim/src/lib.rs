@@ -23,6 +23,7 @@ mod operation;
 mod overlap;
 mod random;
 mod run;
+mod scrub;
 mod worker;
 
 pub use bounded::{all_moves, check_sequences, check_sequences_with, common_moves, Move};

@@ -112,6 +112,7 @@ impl<'a> Run<'a> {
 
     fn explore(&mut self) -> Result<Vec<Event>> {
         self.machine.verify()?;
+        crate::scrub::require_clean(&self.machine.volume)?;
         let (trace, header) =
             (self.machine.disk.trace(), self.machine.volume.geometry().journal.start);
         let restarts =

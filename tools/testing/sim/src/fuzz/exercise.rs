@@ -10,6 +10,7 @@ use simplefs_engine::engine::{
     NewInode, OpenError, Place, Region, RenameMode, Timestamp, View, XattrMode, BLOCK_BYTES,
     MAX_FILE_SIZE,
 };
+use simplefs_host::scrub::{scrub, Options};
 use simplefs_host::{Allocate, Contents, Names};
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -48,6 +49,9 @@ pub(super) fn exercise(
         }
         Err(refusal) => return Ok(Some(refusal)),
     };
+    if random.one_in(4) {
+        scrub(&volume, Options::default(), &()).context("scrubbing")?;
+    }
     let mut session = Session { volume: &volume, random, damage: None };
     session.walk_snapshots().context("reading snapshots")?;
     if writes && volume.start_writing().is_ok() {
