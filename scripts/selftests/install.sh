@@ -19,6 +19,8 @@ test_install_gives_working_tools_and_uninstall_removes_them() {
 	"$root/bin/fsck.simplefs" -n image
 	assert_match "$("$root/bin/simplefs" probe image)" ID_FS_LABEL_ENC=kept
 	grep -F '"/opt/fs/bin/simplefs probe ' "$root/lib/udev/rules.d/69-simplefs.rules"
+	grep -F '"/opt/fs/bin/simplefs" scrub'"'" "$root/lib/systemd/system/simplefs-scrub.service"
+	ls "$root/lib/systemd/system/simplefs-scrub.timer"
 	ls "$root"/share/man/{man5/simplefs.5,man8/{mkfs.,fsck.,}simplefs.8} "$root/share/doc/simplefs/tour.md"
 	make_ uninstall DESTDIR="$WORK/sta ge" PREFIX=/opt/fs
 	assert_eq "$(find "sta ge" ! -type d -printf %f)" other.8

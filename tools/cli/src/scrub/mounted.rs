@@ -26,7 +26,7 @@ pub(super) fn mount_point_of(path: &Path) -> Option<PathBuf> {
     let own = mounts().into_iter().filter(|mount| {
         // Another mount may cover it.
         mount.kind == "simplefs"
-            && number(&mount.source) == Some(wanted)
+            && (mount.device == wanted || number(&mount.source) == Some(wanted))
             && mount
                 .point
                 .metadata()

@@ -137,6 +137,8 @@ fn data_is_read_once_in_order_and_only_if_it_has_checksums() {
     volume.allocate(&reserved, 0..512 * BLOCK_BYTES, reserve, &Change::default()).unwrap();
     volume.create_snapshot(b"s", NOW).unwrap();
     let (volume, reads) = (volume.remount(), Arc::new(Mutex::new(Vec::new())));
+    // The listing reads the trees through the cache, which is then warm.
+    scrubbed(&volume, false);
     let (data, noted) = (volume.geometry().data, reads.clone());
     volume.platform().device().intercept(move |request| {
         if let Request::Read(region) = request {
@@ -150,7 +152,8 @@ fn data_is_read_once_in_order_and_only_if_it_has_checksums() {
         reads.len() <= 10 && reads.windows(2).all(|pair| pair[0].end() <= pair[1].start),
         "{reads:?}"
     );
-    assert_eq!(reads.iter().map(|region| region.blocks).sum::<u64>(), 2048);
+    // The root directory has a node.
+    assert_eq!(reads.iter().map(|region| region.blocks).sum::<u64>(), 2048 + 1);
 }
 
 #[test]

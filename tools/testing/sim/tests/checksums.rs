@@ -42,8 +42,9 @@ fn overwriting_a_full_volume_survives_power_cuts() {
 
 #[test]
 fn overwriting_in_place_is_caught() {
-    let write = [Write("a".into(), 0..5000), Fsync("a".into(), Proof::Flush)];
-    let workload = [&[Create("a".into(), Kind::File)][..], &write, &[Checkpoint], &write].concat();
+    // Too long for a proof, which would give the fault away sooner.
+    let write = [Write("a".into(), 0..70_000), Fsync("a".into(), Proof::Flush)];
+    let workload = [&[Create("a".into(), Kind::File)][..], &write, &write].concat();
     let run = |protection| TINY.run_with(protection, &workload, &mut Tally::default());
     run(Protection::Checksums).unwrap();
     let failure = run(Protection::ChecksumsInPlace).expect_err("the fault goes unnoticed");
