@@ -2,8 +2,9 @@
 
 //! The command line, as fsck(8) expects it.
 
+use crate::device::Uncached;
 use crate::progress::Bar;
-use crate::{Failure, Options, Problem, Repairs, Report};
+use crate::{Failure, Options, Problem, Repairs, Report, UndoFile};
 use anyhow::{bail, Context};
 use clap::{CommandFactory, Parser};
 use serde_json::{json, Value};
@@ -52,6 +53,10 @@ struct Arguments {
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     offset: Option<u64>,
 
+    /// Save each block in a new FILE before changing it; simplefs undo puts them back
+    #[arg(long, value_name = "FILE", conflicts_with = "no")]
+    undo: Option<PathBuf>,
+
     /// The volume. To be repaired it must not be mounted
     #[arg(value_name = "IMAGE-OR-DEVICE")]
     volume: PathBuf,
@@ -90,7 +95,7 @@ pub fn main() -> ExitCode {
 
 /// Prints to standard output. A closed pipe must not stop a repair or change the exit status.
 fn say(text: impl std::fmt::Display) {
-    let _ = write!(io::stdout(), "{text}").and_then(|()| io::stdout().flush());
+    let _ = io::stdout().write_all(text.to_string().as_bytes()).and_then(|()| io::stdout().flush());
 }
 
 impl Arguments {
@@ -121,8 +126,13 @@ impl Arguments {
         refuse_other_formats(&device, &self.volume).with_context(|| escape_path(&self.volume))?;
         let bar = Bar::new();
         let progress = |done, total| bar.show(done, total);
-        crate::run(device, Options { repairs, force, progress: &progress })
-            .with_context(|| escape_path(&self.volume))
+        let options = Options { repairs, force, progress: &progress };
+        let device = Uncached { device };
+        let outcome = match self.undo.as_ref().filter(|_| repairs != Repairs::None) {
+            Some(path) => crate::run_with_undo(device, options, UndoFile::create(path)?),
+            None => crate::run(device, options),
+        };
+        outcome.with_context(|| escape_path(&self.volume))
     }
 
     fn conclude(&self, outcome: anyhow::Result<Report>, lists_problems: bool) -> Status {

@@ -2,41 +2,64 @@
 
 //! Reads metadata blocks even when they are damaged, and says how far each can be trusted.
 
+use crate::check::lost_commit::LostCommit;
+use crate::device::Overlay;
+use crate::flip::Flip;
+use crate::runs::Runs;
 use simplefs_engine::engine::format::{BlockKind, Field, Header, InodeRecord, Seed};
 use simplefs_engine::engine::{
     Block, BlockNumber, Buffer, BufferGuard, Geometry, InodeNumber, Platform, Region, Result,
     Volume, BLOCK_SIZE,
 };
-use simplefs_host::{Device, Host};
+use simplefs_host::Host;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(crate) type AnyDevice = Arc<dyn Device>;
-pub(crate) type AnyHost = Host<AnyDevice>;
+pub(crate) type AnyHost = Host<Arc<Overlay>>;
 
 /// A volume whose journal has been replayed in memory.
 pub(crate) struct Disk {
     pub volume: Volume<AnyHost>,
     pub geometry: Geometry,
     seed: Seed,
+    /// The bits that reading has corrected.
+    pub flips: RefCell<BTreeMap<BlockNumber, Flip>>,
+    /// The blocks whose correction the rest of the volume has contradicted.
+    pub refuted: RefCell<BTreeSet<BlockNumber>>,
+    /// Set until the files no longer hold anything that a lost commit may have withdrawn.
+    pub lost_commit: RefCell<Option<LostCommit>>,
+    /// File data that opening had to replace with zeros.
+    pub lost_data: Runs<()>,
 }
 
 /// A private copy of a metadata block.
 pub(crate) struct Stored {
+    /// Where it was read.
+    pub at: BlockNumber,
     /// Zeros if the block holds something else altogether.
     pub bytes: Box<Block>,
     pub header: Header,
     /// The checksum, the address and the kind are right. Otherwise any byte may be wrong.
     pub is_intact: bool,
+    /// That took the correction of one bit.
+    pub is_corrected: bool,
 }
 
 impl Stored {
-    pub fn lost() -> Self {
-        Self { bytes: Box::new([0; BLOCK_SIZE]), header: Header::default(), is_intact: false }
+    pub fn lost(at: BlockNumber) -> Self {
+        let (bytes, header) = (Box::new([0; BLOCK_SIZE]), Header::default());
+        Self { at, bytes, header, is_intact: false, is_corrected: false }
     }
 
     pub fn is_lost(&self) -> bool {
         self.header == Header::default()
+    }
+
+    /// Whether the engine can read it as it is.
+    pub fn is_pristine(&self) -> bool {
+        self.is_intact && !self.is_corrected
     }
 }
 
@@ -57,7 +80,12 @@ impl Slot {
 impl Disk {
     pub fn new(volume: Volume<AnyHost>) -> Self {
         let seed = Seed::new::<AnyHost>(&volume.superblock().uuid);
-        Self { geometry: *volume.geometry(), seed, volume }
+        let (flips, refuted, lost_commit, lost_data) = Default::default();
+        Self { geometry: *volume.geometry(), seed, volume, flips, refuted, lost_commit, lost_data }
+    }
+
+    pub fn overlay(&self) -> &Overlay {
+        self.volume.platform().device()
     }
 
     pub fn hash_seed(&self) -> &[u8; 16] {
@@ -68,10 +96,17 @@ impl Disk {
     pub fn read(&self, at: BlockNumber, kind: BlockKind) -> Result<Stored> {
         let buffer = self.volume.platform().read(at, 0)?;
         let block = buffer.lock();
-        let header = Header::of(&block);
+        let (mut bytes, header) = (Box::new(*block), Header::of(&block));
         // A block that a repair has written gets its checksum at the next commit.
         let is_sealed =
             block.marks().checked || self.seed.verify::<AnyHost>(&block, header.address).is_ok();
+        if !is_sealed && !self.refuted.borrow().contains(&at) {
+            if let Some(flip) = Flip::correct(&mut bytes, self.seed, at, kind) {
+                self.flips.borrow_mut().insert(at, flip);
+                let header = Header::of(&bytes);
+                return Ok(Stored { at, bytes, header, is_intact: true, is_corrected: true });
+            }
+        }
         let (is_here, is_kind) = (header.address == at, header.kind == kind as u32);
         // Outside the data region a block can be nothing else, unless a write went astray.
         let is_recognised = match (self.geometry.data.contains(Region::single(at)), is_sealed) {
@@ -81,10 +116,17 @@ impl Disk {
             (false, false) => true,
         };
         Ok(if is_recognised {
-            Stored { bytes: Box::new(*block), header, is_intact: is_sealed && is_kind }
+            Stored { at, bytes, header, is_intact: is_sealed && is_kind, is_corrected: false }
         } else {
-            Stored::lost()
+            Stored::lost(at)
         })
+    }
+
+    /// What the block at `at` held before a lost commit, if later commits have changed it.
+    pub fn read_earlier(&self, at: BlockNumber) -> Option<Stored> {
+        let bytes = Box::new(*self.lost_commit.borrow().as_ref()?.earlier(at)?);
+        let is_intact = self.seed.verify::<AnyHost>(&bytes, at).is_ok();
+        Some(Stored { at, header: Header::of(&bytes), bytes, is_intact, is_corrected: false })
     }
 
     /// The address of the inode store's block `index`.

@@ -2,17 +2,19 @@
 
 //! `fsck.simplefs`: checks and repairs volumes, and rolls them back to a snapshot.
 //!
-//! - `open` and `disk` get at the blocks, however damaged they are.
+//! - `device`, `open`, `disk` and `flip` get at the blocks, however damaged they are.
 //! - `check` finds out whether anything is wrong, in one pass and little memory.
 //! - `plan` finds out exactly what is wrong with a damaged view, and what to make of it.
-//! - `rebuild` and `rollback` write.
+//! - `rebuild`, `rollback` and `tune` write.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
 mod check;
 mod cli;
+mod device;
 mod disk;
+mod flip;
 mod open;
 mod plan;
 mod progress;
@@ -20,16 +22,20 @@ mod rebuild;
 mod report;
 mod rollback;
 mod runs;
+mod tune;
 
 pub use cli::{command, main};
+pub use device::{undo, UndoFile};
 pub use report::{Failure, Problem, Report};
 
 use check::Findings;
-use disk::{AnyDevice, Disk};
-use open::{Opened, Watched};
+use device::Medium;
+use disk::Disk;
+use open::Opened;
 use simplefs_engine::engine::format::JournalHeader;
 use simplefs_engine::engine::{Epoch, Error, InodeNumber};
 use simplefs_host::Device;
+use std::sync::Arc;
 
 /// Told how many steps of a pass are done, and how many it has.
 pub type Progress<'a> = &'a dyn Fn(u64, u64);
@@ -68,18 +74,32 @@ pub fn repair(device: impl Device) -> Result<Report, Failure> {
 
 /// Checks and repairs as `options` say.
 pub fn run(device: impl Device, options: Options) -> Result<Report, Failure> {
-    Watched::run(device, |device| run_on(device, options))
+    Medium::run(device, None, |medium| run_on(medium, options))
+}
+
+/// The same, but each block is durably saved in `file` before it is changed.
+pub fn run_with_undo(
+    device: impl Device,
+    options: Options,
+    file: UndoFile,
+) -> Result<Report, Failure> {
+    Medium::run(device, Some(file), |medium| run_on(medium, options))
 }
 
 /// Makes the live volume what the snapshot `name` sees, deleting all newer snapshots.
 ///
 /// Finishes an interrupted rollback, and refuses a damaged volume before changing anything.
 pub fn rollback(device: impl Device, name: &[u8]) -> Result<(), Failure> {
-    Watched::run(device, |device| rollback::run(device, name))
+    Medium::run(device, None, |medium| rollback::run(medium, name))
 }
 
-fn run_on(device: &AnyDevice, options: Options) -> Result<Report, Failure> {
-    let opened = Opened::new(device)?;
+/// Gives a sound volume the second list of its snapshots and the feature bit, or takes both away.
+pub fn set_snapshot_list_copy(device: impl Device, is_on: bool) -> Result<(), Failure> {
+    Medium::run(device, None, |medium| tune::set_snapshot_list_copy(medium, is_on))
+}
+
+fn run_on(medium: &Arc<Medium>, options: Options) -> Result<Report, Failure> {
+    let opened = Opened::new(medium, options.progress)?;
     let (disk, flags) = (&opened.disk, opened.disk.volume.journal_flags());
     let mut report = Report { was_in_use: flags & JournalHeader::IN_USE != 0, ..Report::default() };
     opened.describe(&mut report);
@@ -92,14 +112,15 @@ fn run_on(device: &AnyDevice, options: Options) -> Result<Report, Failure> {
     if rollback::unfinished(disk)?.is_some() {
         report.add(Problem::routine("a snapshot rollback was interrupted", "finish it"));
         if may_repair(&report) {
-            let disk = rebuild::begin(device, opened)?;
-            rollback::finish(device, disk, options.progress, &mut report)?;
+            rollback::finish(rebuild::begin(opened)?, options.progress, &mut report)?;
             (report.is_repaired, report.is_thorough) = (true, true);
         }
         return Ok(report);
     }
 
-    let is_suspect = flags & JournalHeader::DAMAGED != 0 || !report.is_clean();
+    let is_suspect = flags & JournalHeader::DAMAGED != 0
+        || !report.is_clean()
+        || !medium.unreadable().is_empty();
     let mut findings = None;
     match disk.volume.stored_state() {
         Ok(state) if !options.force && !is_suspect && state.rollback == Epoch(0) => {
@@ -113,18 +134,14 @@ fn run_on(device: &AnyDevice, options: Options) -> Result<Report, Failure> {
     report.usage = Some(disk.volume.usage());
     match findings {
         _ if !may_repair(&report) => {}
-        Some(_) if !report.is_clean() => {
-            // Opening for repair may replace the journal, and with it the volume's cache.
-            let findings = findings.filter(|_| opened.journal_damage.is_none());
-            let disk = rebuild::begin(device, opened)?;
-            let findings =
-                findings.map_or_else(|| Findings::gather(&disk, options.progress), Ok)?;
+        Some(findings) if !report.is_clean() => {
+            let disk = rebuild::begin(opened)?;
             rebuild::run(&disk, findings, options.progress, &mut report)?;
             leave_clean(&disk, true)?;
             (report.is_repaired, report.usage) = (true, Some(disk.volume.usage()));
         }
         _ if flags != 0 || report.is_thorough && has_leftovers(disk)? => {
-            disk.volume.start_writing()?;
+            rebuild::start_writing(disk)?;
             leave_clean(disk, report.is_thorough)?;
             report.usage = Some(disk.volume.usage());
         }

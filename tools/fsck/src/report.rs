@@ -7,7 +7,7 @@ use simplefs_host::escape;
 use std::{fmt, io};
 
 /// A report lists this many problems, and only counts the rest.
-const MOST_LISTED: usize = 10_000;
+pub(crate) const MOST_LISTED: usize = 10_000;
 
 /// One piece of damage.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -118,7 +118,7 @@ pub enum Failure {
         /// What the check before it found.
         report: Box<Report>,
     },
-    /// A rollback was refused because the volume has this damage.
+    /// A rollback or a change of features was refused because the volume has this damage.
     Damaged(Box<Report>),
     /// No snapshot has the name to roll back to.
     NoSnapshot,
@@ -143,8 +143,8 @@ impl fmt::Display for Failure {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Open(OpenError::NotSimplefs) => out.write_str(
-                "not a simplefs volume: there is no superblock at its start and no backup at its \
-                 end; check the path",
+                "not a simplefs volume: there is no superblock at its start, and no backup of one; \
+                 check the path",
             ),
             Self::Open(OpenError::Failed(Error::Corrupt { problem, .. })) => write!(
                 out,

@@ -3,11 +3,13 @@
 //! Returns a volume to a snapshot: the engine puts the blocks back, and a repair recounts the rest.
 
 use crate::check::Findings;
-use crate::disk::{AnyDevice, Disk};
+use crate::device::Medium;
+use crate::disk::Disk;
 use crate::open::Opened;
 use crate::{rebuild, Failure, Progress, Report};
 use simplefs_engine::engine::format::{BlockKind, Header, State};
 use simplefs_engine::engine::{Epoch, Error, Region, Result, Snapshot};
+use std::sync::Arc;
 
 /// The stored counters, if they record a rollback that can be finished.
 pub(crate) fn unfinished(disk: &Disk) -> Result<Option<State>> {
@@ -18,9 +20,9 @@ pub(crate) fn unfinished(disk: &Disk) -> Result<Option<State>> {
     Ok((state.rollback > Epoch(0) && state.rollback == state.latest).then_some(state))
 }
 
-pub(crate) fn run(device: &AnyDevice, name: &[u8]) -> Result<(), Failure> {
+pub(crate) fn run(medium: &Arc<Medium>, name: &[u8]) -> Result<(), Failure> {
     let progress = &|_, _| {};
-    let (opened, mut report) = (Opened::new(device)?, Report::default());
+    let (opened, mut report) = (Opened::new(medium, progress)?, Report::default());
     opened.describe(&mut report);
     let pending = unfinished(&opened.disk)?;
     match &pending {
@@ -34,7 +36,7 @@ pub(crate) fn run(device: &AnyDevice, name: &[u8]) -> Result<(), Failure> {
         opened.disk.volume.find_snapshot(name)?.ok_or(Failure::NoSnapshot)?;
 
     let volume = &opened.disk.volume;
-    volume.start_writing()?;
+    rebuild::start_writing(&opened.disk)?;
     if pending.is_none() {
         while let Some(newer) = volume.next_snapshot(epoch)? {
             volume.delete_snapshot(newer.name())?;
@@ -42,10 +44,10 @@ pub(crate) fn run(device: &AnyDevice, name: &[u8]) -> Result<(), Failure> {
         volume.begin_rollback(epoch)?;
         volume.checkpoint()?;
     }
-    finish(device, opened.disk, progress, &mut report)?;
+    finish(opened.disk, progress, &mut report)?;
     // The rollback that was unfinished may have been to a newer snapshot.
     if pending.is_some_and(|state| state.rollback != epoch) {
-        return run(device, name);
+        return run(medium, name);
     }
     Ok(())
 }
@@ -54,7 +56,6 @@ pub(crate) fn run(device: &AnyDevice, name: &[u8]) -> Result<(), Failure> {
 ///
 /// Any damage that is not the rollback's own is added to `report`, and repaired.
 pub(crate) fn finish(
-    device: &AnyDevice,
     mut disk: Disk,
     progress: Progress,
     report: &mut Report,
@@ -63,7 +64,7 @@ pub(crate) fn finish(
     match disk.volume.restore_snapshot() {
         Err(Error::Corrupt { .. } | Error::Invalid) => {
             // The failure has stopped the journal.
-            disk = rebuild::begin(device, Opened::with(device, disk.volume.superblock())?)?;
+            disk = rebuild::begin(Opened::with(&disk.overlay().medium, disk.volume.superblock())?)?;
         }
         other => other?,
     }
@@ -71,7 +72,7 @@ pub(crate) fn finish(
     if restore_what_is_left(&disk, &findings)? {
         findings = Findings::gather(&disk, progress)?;
     }
-    if !findings.survey.damaged.is_empty() {
+    if findings.survey.damaged().next().is_some() {
         findings.describe(&disk, &mut found)?;
     }
     found.problems.into_iter().filter(|own| !own.is_routine).for_each(|own| report.add(own));

@@ -28,6 +28,11 @@ impl<T: Copy + PartialEq> Runs<T> {
         self.0.is_empty()
     }
 
+    /// Whether any block of `region` has a value.
+    pub fn touches(&self, region: Region) -> bool {
+        !self.is_empty() && self.first_piece(region) != (region, None)
+    }
+
     pub fn get(&self, block: BlockNumber) -> Option<T> {
         self.first_piece(Region::single(block)).1
     }

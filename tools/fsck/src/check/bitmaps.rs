@@ -3,8 +3,9 @@
 //! Compares a bitmap and its summary with what is in use.
 
 use crate::disk::{Disk, Stored};
+use crate::runs::Runs;
 use simplefs_engine::engine::format::{BlockKind, Header, BODY, GROUP_BITS, SUMMARY_GROUPS};
-use simplefs_engine::engine::{Bitmap, Block, Result, BLOCK_SIZE};
+use simplefs_engine::engine::{Bitmap, Block, Region, Result, BLOCK_SIZE};
 use std::ops::Range;
 
 /// How a bitmap differs from the truth.
@@ -119,4 +120,61 @@ pub(crate) fn stored_extent(disk: &Disk, bitmap: Bitmap) -> Result<Option<(u64, 
         }
     }
     Ok(Some((count, end)))
+}
+
+/// The stored block bitmap: true for blocks in use, and false where it is damaged.
+pub(crate) struct Allocated(Runs<bool>);
+
+impl Allocated {
+    pub fn read(disk: &Disk) -> Result<Self> {
+        let (bitmap, mut runs) = (Bitmap::of_blocks(&disk.geometry), Runs::default());
+        let region = |bits: Range<u64>| Region {
+            start: disk.geometry.data.start + bits.start,
+            blocks: bits.end - bits.start,
+        };
+        for first in (0..bitmap.groups()).step_by(SUMMARY_GROUPS as usize) {
+            let summary = disk.read(bitmap.summary_place(first).0, BlockKind::Summary)?;
+            for group in first..bitmap.groups().min(first + SUMMARY_GROUPS) {
+                if summary.is_intact
+                    && summary.bytes[bitmap.summary_place(group).1] == Bitmap::UNUSED
+                {
+                    continue;
+                }
+                let block = disk.read(bitmap.block_of(group), BlockKind::Bitmap)?;
+                let bits = bitmap.bits_of(group);
+                if !block.is_intact {
+                    runs.set(region(bits), false);
+                    continue;
+                }
+                let is_set = |bit: &u64| {
+                    let bit = (bit - bits.start) as usize;
+                    (block.bytes[BODY.start + bit / 8] >> (bit % 8)) & 1 != 0
+                };
+                let mut next = bits.start;
+                while let Some(start) = (next..bits.end).find(is_set) {
+                    next = (start..bits.end).find(|bit| !is_set(bit)).unwrap_or(bits.end);
+                    runs.set(region(start..next), true);
+                }
+            }
+        }
+        Ok(Self(runs))
+    }
+
+    /// The blocks that are known to be in use.
+    pub fn runs(&self) -> impl Iterator<Item = Region> + '_ {
+        self.0.iter().filter_map(|(run, is_known)| is_known.then_some(run))
+    }
+
+    pub fn has_all(&self, region: Region) -> bool {
+        self.0.first_piece(region) == (region, Some(true))
+    }
+
+    pub fn has_free(&self, region: Region) -> bool {
+        self.pieces(region).any(|(_, is_free)| is_free)
+    }
+
+    /// All of `region` in pieces, with whether each is known to be free.
+    pub fn pieces(&self, region: Region) -> impl Iterator<Item = (Region, bool)> + '_ {
+        self.0.pieces(region).map(|(piece, value)| (piece, value.is_none()))
+    }
 }

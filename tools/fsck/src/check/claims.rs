@@ -2,8 +2,11 @@
 
 //! What uses each block of the data region, as the trees have it.
 
+use super::doubts::{Doubt, Witnesses};
 use crate::runs::Runs;
-use simplefs_engine::engine::{BlockNumber, Epoch, Region};
+use simplefs_engine::engine::format::Header;
+use simplefs_engine::engine::{BlockNumber, Epoch, InodeNumber, Region};
+use std::collections::{BTreeMap, BTreeSet};
 
 /// What a block is used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +33,13 @@ pub(crate) struct Claims {
     pub holders: Runs<Holder>,
     /// Blocks that something else has claimed too.
     pub contested: Runs<()>,
+    /// The extents of damaged blocks, which have not been allowed to claim.
+    pub doubts: Vec<Doubt>,
+    pub witnesses: Witnesses,
+    /// The owners of the trees that may have stray leaves.
+    pub gaps: BTreeSet<InodeNumber>,
+    /// The damaged homes that lead snapshots to intact copies, and the header that each needs.
+    pub bare_homes: BTreeMap<BlockNumber, Header>,
 }
 
 impl Claims {

@@ -20,6 +20,8 @@ pub(crate) struct Mentions {
     pub is_listed: bool,
     /// The birth in its retention record, if it has one.
     pub birth: Option<Epoch>,
+    /// One of the two is in an intact block.
+    pub is_sure: bool,
 }
 
 /// A copy's home, death and address.
@@ -92,13 +94,13 @@ fn examine(
     for birth in mentions.birth.into_iter().chain(by_header) {
         if !copy.is_lost() && Epoch(0) < birth && birth < death {
             let matches_home = is_related && copy.is_intact && birth == own.changed;
-            candidates.push(Candidate {
+            candidates.extend((mentions.is_sure || matches_home).then(|| Candidate {
                 home,
                 death,
                 copy: CopiedBlock { address, birth, matches_home, ..CopiedBlock::default() },
                 is_listed: mentions.is_listed,
                 is_retained: mentions.birth == Some(birth) && death == recorded_death,
-            });
+            }));
         }
     }
     Ok(())

@@ -5,26 +5,34 @@
 pub(crate) mod bitmaps;
 pub(crate) mod claims;
 mod copies;
+pub(crate) mod doubts;
+mod inquiry;
 pub(crate) mod ledger;
+pub(crate) mod lost_commit;
+mod lost_copies;
 pub(crate) mod state;
+pub(crate) mod strays;
 pub(crate) mod summary;
 pub(crate) mod survey;
 pub(crate) mod versions;
 pub(crate) mod walk;
 
 use crate::disk::{Disk, Stored};
-use crate::plan::Plan;
+use crate::flip::Flip;
+use crate::plan::{self, Plan};
 use crate::{Problem, Progress, Report};
-use bitmaps::Difference;
+use bitmaps::{Allocated, Difference};
 use claims::Claims;
+use doubts::Testimony;
+use inquiry::Evidence;
 use ledger::Ledger;
 use simplefs_engine::engine::format::{BlockKind, Header, State};
-use simplefs_engine::engine::{Bitmap, Block, Epoch, Result};
-use state::UNKNOWN_EPOCH;
-use survey::Survey;
+use simplefs_engine::engine::{Bitmap, Block, BlockNumber, Result};
+use std::collections::BTreeMap;
+use survey::{Group, Survey};
 use versions::{Moment, Versions};
 
-/// What one pass over a volume has found.
+/// What a check has found. [`Findings::gather`] makes it.
 pub(crate) struct Findings {
     pub state_block: Stored,
     /// The counters on the disk, if they are possible.
@@ -36,46 +44,81 @@ pub(crate) struct Findings {
     pub ledger: Ledger,
     pub claims: Claims,
     pub survey: Survey,
+    /// The flipped bits of the blocks in use. All the rest takes them as corrected.
+    pub flips: BTreeMap<BlockNumber, Flip>,
+    /// How the inode bitmap and the block bitmap are wrong.
+    differences: [Difference; 2],
+    evidence: Evidence,
 }
 
 impl Findings {
-    pub fn gather(disk: &Disk, progress: Progress) -> Result<Self> {
-        let first = Self::gather_in(disk, None, progress)?;
-        if first.state.epoch != UNKNOWN_EPOCH {
-            return Ok(first);
-        }
-        // A state block that has lost its epoch needs a pass just to find that.
-        let epoch =
-            first.survey.newest.max(Epoch(first.state.latest.max(first.state.deleting).0 + 1));
-        drop(first);
-        Self::gather_in(disk, Some(epoch), progress)
-    }
-
-    fn gather_in(disk: &Disk, epoch: Option<Epoch>, progress: Progress) -> Result<Self> {
+    /// Reads the ledger and every view once.
+    fn pass(disk: &Disk, evidence: Evidence, progress: Progress) -> Result<Self> {
         let state_block = disk.read(disk.geometry.state, BlockKind::State)?;
         let (stored, mut claims) = (state::trusted(disk, &state_block), Claims::default());
-        let mut ledger = Ledger::read(disk, &state_block, stored.as_ref(), &mut claims)?;
+        let mut ledger = Ledger::read(disk, &state_block, stored.as_ref(), &evidence, &mut claims)?;
         let mut state = ledger.snapshots.state(disk, stored)?;
-        state.epoch = epoch.unwrap_or(state.epoch);
+        state.epoch = evidence.epoch.unwrap_or(state.epoch);
         disk.volume.adopt(&state);
         ledger.find_copies(disk, &state, &mut claims)?;
         ledger.fit_snapshots(disk, &state)?;
 
-        let moments = ledger.snapshots.moments(&state);
-        let versions = Versions { disk, copies: &ledger.copies, present: state.epoch };
+        let (moments, (flips, differences)) =
+            (ledger.snapshots.moments(&state), Default::default());
+        let versions =
+            Versions { disk, copies: &ledger.copies, present: state.epoch, evidence: &evidence };
         let survey = Survey::run(versions, &moments, &mut claims, progress)?;
-        ledger.reconcile(disk, &state, &survey.orphans, &mut claims);
+        Ok(Self {
+            state_block,
+            stored,
+            state,
+            moments,
+            ledger,
+            claims,
+            survey,
+            flips,
+            differences,
+            evidence,
+        })
+    }
 
+    /// Works out what the ledger, the counters and the bitmaps should be, from what the views use.
+    fn reconcile(&mut self, disk: &Disk) -> Result {
+        let Self { state, ledger, claims, survey, .. } = self;
+        ledger.reconcile(disk, state, &survey.orphans, claims);
         let inodes: u32 = survey.in_use.iter().map(|word| word.count_ones()).sum();
         state.free_inodes = disk.geometry.inodes - inodes;
         state.free_blocks = disk.geometry.data.blocks - claims.used();
         state.tallest = state.tallest.max(survey.tallest.max(ledger.tallest).into());
-        disk.volume.adopt(&state);
-        Ok(Self { state_block, stored, state, moments, ledger, claims, survey })
+        disk.volume.adopt(state);
+        self.differences = self.compare_bitmaps(disk, |_, _| Ok(()))?;
+        self.flips.extend(disk.flips.take());
+        Ok(())
     }
 
     pub fn versions<'a>(&'a self, disk: &'a Disk) -> Versions<'a> {
-        Versions { disk, copies: &self.ledger.copies, present: self.state.epoch }
+        let Self { ledger, state, evidence, .. } = self;
+        Versions { disk, copies: &ledger.copies, present: state.epoch, evidence }
+    }
+
+    fn testimony(&self, disk: &Disk) -> Result<Testimony<'_>> {
+        let Self { claims, ledger, .. } = self;
+        Ok(Testimony {
+            claims,
+            ledger,
+            allocated: Allocated::read(disk)?,
+            retained: ledger.lifetimes(),
+        })
+    }
+
+    /// The plan for the newest view of `group`, unless its flaws are not known.
+    pub fn plan<'a>(&self, disk: &Disk, group: &'a Group) -> Result<Option<&'a Plan>> {
+        let Some(flaws) = group.flaws.as_ref().filter(|_| group.plan.get().is_none()) else {
+            return Ok(group.plan.get());
+        };
+        let moments = &self.moments[group.views.clone()];
+        let plan = Plan::new(self.versions(disk), moments, flaws, &self.claims)?;
+        Ok(Some(group.plan.get_or_init(|| plan)))
     }
 
     /// Compares the inode bitmap and the block bitmap, and gives `correct` each wrong block anew.
@@ -96,21 +139,20 @@ impl Findings {
 
     /// Adds every problem to `report`, naming the files that it touches.
     pub fn describe(&self, disk: &Disk, report: &mut Report) -> Result {
+        for (at, said) in disk.overlay().medium.unreadable() {
+            let remedy = "rebuild what it held, unless that is file data";
+            report.add(Problem::routine(format!("block {at} cannot be read: {said}"), remedy));
+        }
+        self.flips.iter().for_each(|(at, flip)| report.add(flip.problem(*at)));
         self.describe_counters(report);
-        for (moment, flaws) in &self.survey.damaged {
-            let listed = (report.problems.len(), report.unlisted);
-            if let Some(flaws) = flaws {
-                Plan::new(self.versions(disk), moment, flaws, &self.claims)?.describe(report)?;
-            }
-            if listed == (report.problems.len(), report.unlisted) {
-                let problem = Problem::serious("its files are damaged", "keep what can be read");
-                report.add(Problem { snapshot: moment.name(), ..problem });
-            }
+        self.survey.groups.iter().try_for_each(|own| plan::describe(disk, self, own, report))?;
+        for at in self.claims.bare_homes.keys() {
+            let damage = format!("block {at}, which leads snapshots to their copies, is damaged");
+            report.add(Problem::routine(damage, "rebuild it"));
         }
         self.ledger.problems().for_each(|problem| report.add(problem));
-        let differences = self.compare_bitmaps(disk, |_, _| Ok(()))?;
         for (name, Difference { leaked, unmarked, blocks }) in
-            ["inode", "block"].iter().zip(differences)
+            ["inode", "block"].iter().zip(&self.differences)
         {
             let damage = match (leaked, unmarked, blocks) {
                 (.., 0) => continue,

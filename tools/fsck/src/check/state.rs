@@ -9,7 +9,7 @@ use crate::Problem;
 use simplefs_engine::engine::format::{
     snapshot_key, BlockKind, Field, Item, SnapshotValue, State, BODY,
 };
-use simplefs_engine::engine::{Bitmap, Epoch, Result, Snapshot, MAX_SNAPSHOT_NAME};
+use simplefs_engine::engine::{Bitmap, Epoch, Result, Snapshot, Timestamp, MAX_SNAPSHOT_NAME};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Stands for the present epoch while that is unknown. Anything later is taken for damage.
@@ -45,14 +45,26 @@ impl Snapshots {
             return self.problems.push(problem);
         };
         if !Snapshot::parse(item).is_ok_and(|own| self.names.insert(own.name().to_vec())) {
-            let mut names = (epoch.0..).map(|number| format!("recovered-{number}").into_bytes());
-            let name = names.find(|name| self.names.insert(name.clone())).unwrap_or_default();
-            value.name = [0; MAX_SNAPSHOT_NAME];
-            value.name[..name.len()].copy_from_slice(&name);
             let problem = Problem::serious("its name is impossible or taken", "give it this one");
-            self.problems.push(Problem { snapshot: Some(name), ..problem });
+            value.name = self.make_up_a_name(epoch, problem);
         }
         self.by_epoch.insert(epoch, value);
+    }
+
+    /// Adds a snapshot of which only the epoch is known.
+    pub fn add_lost(&mut self, epoch: Epoch) {
+        let damage = "its record is lost, and it may be one that had been deleted";
+        let name = self.make_up_a_name(epoch, Problem::serious(damage, "give it this name"));
+        self.by_epoch.insert(epoch, SnapshotValue { created: Timestamp(0), inode_blocks: 1, name });
+    }
+
+    fn make_up_a_name(&mut self, epoch: Epoch, problem: Problem) -> [u8; MAX_SNAPSHOT_NAME] {
+        let mut names = (epoch.0..).map(|number| format!("recovered-{number}").into_bytes());
+        let name = names.find(|name| self.names.insert(name.clone())).unwrap_or_default();
+        let mut padded = [0; MAX_SNAPSHOT_NAME];
+        padded[..name.len()].copy_from_slice(&name);
+        self.problems.push(Problem { snapshot: Some(name), ..problem });
+        padded
     }
 
     pub fn newest(&self) -> Epoch {

@@ -11,11 +11,19 @@ use simplefs_engine::engine::format::{
     check_name, name_hash_key, BlobHeader, Extent, Field, InodeRecord, Item, ItemKind, Key,
 };
 use simplefs_engine::engine::{
-    name_hash, Blob, Entry, Epoch, Error, FileBlock, FileKind, Geometry, InodeNumber, Result,
+    name_hash, Blob, BlockNumber, Entry, Epoch, Error, FileBlock, FileKind, Geometry, InodeNumber,
+    Result,
 };
 use std::num::Wrapping;
 
 pub(crate) type Balance = Wrapping<u64>;
+
+/// A remark on an inode that needs no repair of its own: a bit of its tree has been corrected,
+pub(crate) const CORRECTED_NODE: u8 = 1 << 0;
+/// or a bit of its block of the store,
+pub(crate) const CORRECTED_BLOCK: u8 = 1 << 1;
+/// or some of its data has been replaced with zeros.
+pub(crate) const LOST_DATA: u8 = 1 << 2;
 
 /// What is wrong with an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,14 +79,17 @@ pub(crate) struct Summary {
     pub since: Epoch,
     /// The first thing found wrong with the tree itself.
     pub damage: Option<&'static str>,
+    /// The versions of nodes that are lost or have bad checksums.
+    wounds: Balance,
+    pub remarks: u8,
     /// Nodes and data.
     pub blocks: u64,
     /// The names that the entries give.
     pub names: Balance,
     /// One bit for each [`ItemKind`].
     kinds: u8,
-    entries: u64,
-    subdirectories: u64,
+    pub entries: u64,
+    pub subdirectories: u64,
     /// The index keys that the entries call for, less those that are there.
     index: Balance,
     /// The parts that attributes and link targets call for, less those that are there.
@@ -92,6 +103,23 @@ pub(crate) struct Summary {
 impl Summary {
     pub fn spoil(&mut self, problem: &'static str) {
         self.damage.get_or_insert(problem);
+    }
+
+    /// Notes that the version of `home` that began in `since` is lost or has a bad checksum.
+    pub fn wound(&mut self, home: BlockNumber, since: Epoch, problem: &'static str) {
+        self.wounds += fingerprint(home.0, u64::from(since.0) + 1);
+        self.damage = Some(problem);
+    }
+
+    pub fn is_wounded(&self) -> bool {
+        self.wounds.0 != 0
+    }
+
+    /// What stays the same from view to view while the inode of `record` has the same damage.
+    pub fn symptoms(&self, record: &InodeRecord) -> Balance {
+        let links = u64::from(record.links).wrapping_sub(self.subdirectories);
+        let identity = (u64::from(record.generation) << 16) | u64::from(record.mode >> 12);
+        self.wounds + self.index + self.parts + fingerprint(identity, links)
     }
 
     fn has(&self, kind: ItemKind) -> bool {
@@ -178,6 +206,8 @@ impl Summary {
         }
         self.since = self.since.max(child.since);
         self.blocks = self.blocks.saturating_add(child.blocks);
+        self.wounds += child.wounds;
+        self.remarks |= child.remarks;
         self.names += child.names;
         self.kinds |= child.kinds;
         self.entries = self.entries.saturating_add(child.entries);

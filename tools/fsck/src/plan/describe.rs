@@ -2,16 +2,57 @@
 
 //! Puts a plan into words, with the paths of the files that it touches.
 
-use super::{Issue, Plan, ROOT};
-use crate::check::summary::Flaw;
+use super::planner::{Names, Planner};
+use super::{Place, Plan, ROOT};
+use crate::check::summary::{Flaw, CORRECTED_BLOCK, CORRECTED_NODE, LOST_DATA};
+use crate::check::survey::Group;
+use crate::check::versions::{Lookup, Moment, Versions};
+use crate::check::Findings;
+use crate::disk::Disk;
+use crate::report::MOST_LISTED;
 use crate::{Problem, Report};
-use simplefs_engine::engine::{InodeNumber, Result};
+use simplefs_engine::engine::format::ItemKind;
+use simplefs_engine::engine::{Epoch, InodeNumber, Result};
+use simplefs_host::escape;
 use std::collections::hash_map::{Entry, HashMap};
 
 /// A longer path is shown by its end.
 const LONGEST_PATH: usize = 4096;
+/// If more views than this have the same damage, only the newest has its files listed.
+const MOST_VIEWS: usize = 100;
+
+/// Something wrong with an inode or an entry.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Issue {
+    Flawed(Flaw),
+    InDoubtfulBlock,
+    InCorrectedBlock,
+    CorrectedNode,
+    LostData,
+    Holes(u64),
+    Unsalvageable,
+    Contested,
+    Unreachable,
+    Links { recorded: u32, counted: u32 },
+    Parent,
+    LostRoot,
+    Dangling,
+    Unconfirmed,
+    WrongKind,
+    ExtraName,
+    Cycle,
+}
 
 impl Issue {
+    pub fn of_remarks(remarks: u8) -> impl Iterator<Item = Self> {
+        let all = [
+            (CORRECTED_BLOCK, Self::InCorrectedBlock),
+            (CORRECTED_NODE, Self::CorrectedNode),
+            (LOST_DATA, Self::LostData),
+        ];
+        all.into_iter().filter_map(move |(remark, issue)| (remarks & remark != 0).then_some(issue))
+    }
+
     fn problem(self) -> Problem {
         match self {
             Self::Flawed(Flaw::Tree(damage)) => {
@@ -25,6 +66,25 @@ impl Issue {
                 "its inode is in a damaged block, so its owner, mode, size or data may be wrong",
                 "keep it as it reads",
             ),
+            Self::InCorrectedBlock => Problem::routine(
+                "its inode is in a damaged block, of which one bit is flipped",
+                "correct the bit",
+            ),
+            Self::CorrectedNode => Problem::routine(
+                "a node of its tree has a bad checksum, because one bit is flipped",
+                "correct the bit",
+            ),
+            Self::LostData => Problem::serious(
+                "some of the data last synced to it cannot be read",
+                "write zeros there",
+            ),
+            Self::Holes(count) => Problem::serious(
+                format!("{count} of its extents may be of another file's blocks"),
+                "leave holes",
+            ),
+            Self::Unconfirmed => {
+                Problem::serious("it may be another file's name by now", "remove the name")
+            }
             Self::Unsalvageable => {
                 Problem::serious("nothing of its inode can be used", "remove it")
             }
@@ -53,38 +113,52 @@ impl Issue {
     }
 }
 
-/// The names in the directories that paths have led through, by position or else by inode.
+/// The problems of a view, without its name.
+#[derive(Default)]
+pub(super) struct Description {
+    problems: Vec<Problem>,
+    /// The entries that their paths lead through, as they are on the disk.
+    route: HashMap<Place, Vec<u8>>,
+}
+
 struct Paths<'a> {
-    plan: &'a Plan<'a>,
-    by_position: HashMap<InodeNumber, HashMap<u64, Vec<u8>>>,
-    added: HashMap<InodeNumber, &'a [u8]>,
+    planner: &'a Planner<'a>,
+    directories: HashMap<InodeNumber, Names>,
+    shelter: Option<Vec<u8>>,
+    route: HashMap<Place, Vec<u8>>,
 }
 
 impl Paths<'_> {
-    fn name(&mut self, directory: InodeNumber, position: u64) -> Result<Vec<u8>> {
-        let names = match self.by_position.entry(directory) {
+    fn name(&mut self, place @ (directory, position): Place) -> Result<Vec<u8>> {
+        let names = match self.directories.entry(directory) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(unknown) => {
-                let names = self.plan.names_in(directory)?.into_iter();
-                unknown.insert(names.map(|(position, own)| (position, own.name)).collect())
-            }
+            Entry::Vacant(unknown) => unknown.insert(self.planner.names_in(directory)?),
         };
-        Ok(names.get(&position).cloned().unwrap_or_default())
+        let Ok(index) = names.binary_search_by_key(&position, |own| own.0) else {
+            return Ok(Vec::new());
+        };
+        let own = &names[index].1;
+        self.route.entry(place).or_insert_with(|| [&own.entry.encode()[..], &own.name].concat());
+        Ok(own.name.clone())
     }
 
     /// The path that `inode`, or its entry at `position`, has after the repair.
     fn path(&mut self, mut inode: InodeNumber, position: Option<u64>) -> Result<Option<Vec<u8>>> {
-        let mut names = Vec::from_iter(position.map(|at| self.name(inode, at)).transpose()?);
+        let mut names = Vec::from_iter(position.map(|at| self.name((inode, at))).transpose()?);
         let mut length = 0;
         while inode != ROOT && length < LONGEST_PATH {
-            let facts = self.plan.facts(inode);
-            let name = match self.added.get(&inode) {
-                Some(name) => name.to_vec(),
-                None if facts.names == 0 => return Ok(None),
-                None => self.name(facts.parent, facts.position)?,
-            };
-            (inode, length) = (facts.parent, length + name.len() + 1);
-            names.push(name);
+            let (facts, homeless) = (self.planner.facts(inode), &self.planner.homeless);
+            if let Ok(index) = homeless.binary_search_by_key(&inode, |own| own.entry.inode) {
+                names
+                    .extend([homeless[index].name.clone()].into_iter().chain(self.shelter.clone()));
+                inode = ROOT;
+            } else if facts.names == 0 {
+                return Ok(None);
+            } else {
+                let name = self.name(facts.place)?;
+                (inode, length) = (facts.place.0, length + name.len() + 1);
+                names.push(name);
+            }
         }
         names.reverse();
         let start: &[u8] = if inode == ROOT { b"/" } else { b".../" };
@@ -92,24 +166,92 @@ impl Paths<'_> {
     }
 }
 
-impl Plan<'_> {
-    pub fn describe(&self, report: &mut Report) -> Result {
-        let snapshot = self.moment.name();
-        for &index in &self.flaws.blocks {
-            let disk = self.versions.disk;
+impl Description {
+    pub fn of(planner: &Planner) -> Result<Self> {
+        let (disk, mut problems) = (planner.versions.disk, Vec::new());
+        for &index in planner.flaws.blocks.keys() {
             let (block, inodes) = (disk.store_block(index), disk.inodes_of(index));
             let (first, last) = (inodes.start, inodes.end.0 - 1);
             let damage = format!("block {block}, which holds inodes {first} to {last}, is damaged");
-            let problem = Problem::serious(damage, "keep the inodes that can be read");
-            report.add(Problem { snapshot: snapshot.clone(), ..problem });
+            problems.push(Problem::serious(damage, "keep the inodes that can be read"));
         }
-        let added = self.added.values().flatten().map(|own| (own.entry.inode, &own.name[..]));
-        let mut paths = Paths { plan: self, by_position: HashMap::new(), added: added.collect() };
-        for &(inode, position, issue) in &self.issues {
-            let path = if report.is_full() { None } else { paths.path(inode, position)? };
-            let inode = position.is_none().then_some(inode);
-            report.add(Problem { snapshot: snapshot.clone(), path, inode, ..issue.problem() });
+        let (directories, route) = Default::default();
+        let mut paths = Paths { planner, directories, shelter: planner.shelter_name()?, route };
+        for &(number, position, issue) in &planner.issues {
+            let problem =
+                Problem { inode: position.is_none().then_some(number), ..issue.problem() };
+            let aliases = planner.aliases.get(&number).filter(|_| !problem.is_routine);
+            let aliases =
+                aliases.into_iter().flatten().map(|(directory, at)| (*directory, Some(*at)));
+            for (inode, position) in [(number, position)].into_iter().chain(aliases) {
+                let path =
+                    if problems.len() < MOST_LISTED { paths.path(inode, position)? } else { None };
+                problems.push(Problem { path, ..problem.clone() });
+            }
         }
-        Ok(())
+        Ok(Self { problems, route: paths.route })
     }
+
+    /// Whether an older view has the same paths. `checked` has the epoch back to which each holds.
+    fn suits(
+        &self,
+        versions: Versions,
+        moment: &Moment,
+        checked: &mut HashMap<Place, Epoch>,
+    ) -> Result<bool> {
+        for (place, value) in &self.route {
+            if checked.get(place).is_none_or(|since| *since > moment.epoch) {
+                let since =
+                    match versions.lookup(moment, place.0, ItemKind::Entry.key(place.1, 0))? {
+                        (Lookup::Found(found), since) if found == *value => since,
+                        (Lookup::Unknown, since) => since,
+                        _ => return Ok(false),
+                    };
+                checked.insert(*place, since);
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Adds the problems of the views of `group` to `report`.
+pub(crate) fn describe(
+    disk: &Disk,
+    findings: &Findings,
+    group: &Group,
+    report: &mut Report,
+) -> Result {
+    let (versions, moments) = (findings.versions(disk), &findings.moments[group.views.clone()]);
+    let (first, mut own, mut checked) = (findings.plan(disk, group)?, None, HashMap::new());
+    let listed = if moments.len() > MOST_VIEWS { &moments[..1] } else { moments };
+    for (rank, moment) in listed.iter().enumerate() {
+        if let Some((plan, flaws)) = own.as_ref().or(first).zip(group.flaws.as_ref()) {
+            if rank > 0
+                && !report.is_full()
+                && !plan.description.suits(versions, moment, &mut checked)?
+            {
+                (own, checked) = (
+                    Some(Plan::new(versions, &moments[rank..], flaws, &findings.claims)?),
+                    HashMap::new(),
+                );
+            }
+        }
+        let problems = own.as_ref().or(first).map_or(&[][..], |plan| &plan.description.problems);
+        let unnamed = (problems.is_empty() && !group.is_sound)
+            .then(|| Problem::serious("its files are damaged", "keep what can be read"));
+        for problem in problems.iter().cloned().chain(unnamed) {
+            report.add(Problem { snapshot: moment.name(), ..problem });
+        }
+    }
+    if let [newest, .., oldest] = &moments[listed.len()..] {
+        let (count, oldest) = (moments.len() - 2, escape(&oldest.name().unwrap_or_default()));
+        let model = moments[0]
+            .name()
+            .map_or("the live volume".into(), |own| format!("snapshot {}", escape(&own)));
+        let damage = format!(
+            "it and the {count} snapshots before it, back to {oldest}, share the damage of {model}"
+        );
+        report.add(Problem { snapshot: newest.name(), ..Problem::routine(damage, "the same") });
+    }
+    Ok(())
 }

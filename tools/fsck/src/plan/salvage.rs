@@ -2,26 +2,45 @@
 
 //! Makes a sound inode of what is left of a damaged one.
 
+use super::Order;
 use crate::check::ledger::Items;
+use crate::check::lost_commit::extent_in;
 use crate::check::summary::parse_entry;
 use crate::check::versions::{Moment, Versions};
-use crate::check::walk::Walk;
+use crate::check::walk::{Trust, Walk};
 use crate::disk::{Disk, Slot, Stored};
 use simplefs_engine::engine::format::{
     name_hash_key, BlobHeader, Extent, Field, InodeRecord, Item, ItemKind, Key, Node, FILE_END,
     POSITION_LIMIT,
 };
 use simplefs_engine::engine::{
-    name_hash, Blob, BlockNumber, Entry, FileBlock, FileKind, InodeNumber, Result, Timestamp,
-    FIRST_POSITION, MAX_FILE_SIZE, MAX_SYMLINK, USER_FLAGS,
+    name_hash, Blob, Entry, FileBlock, FileKind, InodeNumber, Result, Timestamp, FIRST_POSITION,
+    MAX_FILE_SIZE, MAX_SYMLINK, USER_FLAGS,
 };
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, HashSet};
 
 /// A name in a directory.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Name {
     pub name: Vec<u8>,
     pub entry: Entry,
+    pub trust: Trust,
+}
+
+impl Name {
+    pub fn new(name: &[u8], entry: Entry) -> Self {
+        Self { name: name.into(), entry, trust: Trust::Sure }
+    }
+
+    /// `wanted`, with a number after it if it is taken.
+    pub fn vacant(wanted: &[u8], is_taken: impl Fn(&[u8]) -> bool) -> Vec<u8> {
+        let numbered = (1u64..).map(|number| [wanted, format!(".{number}").as_bytes()].concat());
+        [wanted.to_vec()]
+            .into_iter()
+            .chain(numbered)
+            .find(|name| !is_taken(name))
+            .unwrap_or_default()
+    }
 }
 
 /// An inode and the items of its tree that make sense.
@@ -34,15 +53,16 @@ pub(crate) struct Salvaged {
     /// The items of whole attributes, and of a link's target.
     blobs: Items,
     target_length: Option<u64>,
-    /// The items and the nodes of the tree as it is.
+    /// The items of the tree as it is.
     pub old_items: Items,
-    pub old_nodes: BTreeSet<BlockNumber>,
+    /// How many extents it has to give up, since their blocks may be another file's.
+    pub holes: u64,
 }
 
 impl Salvaged {
     fn new(record: InodeRecord, kind: FileKind) -> Self {
-        let (names, extents, blobs, old_items, old_nodes) = Default::default();
-        Self { record, kind, names, extents, blobs, target_length: None, old_items, old_nodes }
+        let (names, extents, blobs, old_items, holes) = Default::default();
+        Self { record, kind, names, extents, blobs, target_length: None, old_items, holes }
     }
 
     /// An empty directory in place of the free or lost inode `old`.
@@ -66,37 +86,53 @@ impl Salvaged {
         slot: &Slot,
         block: &Stored,
     ) -> Result<Option<Self>> {
-        let (disk, root) = (versions.disk, &block.bytes[slot.root_area()]);
-        let at = disk.store_block(disk.index_of(slot.number));
+        let (disk, root, at) = (versions.disk, &block.bytes[slot.root_area()], block.at);
         let is_noise = slot.record.check().is_err() && Node::new(root, at).is_err();
         if slot.record.is_free() || is_noise {
             return Ok(None);
         }
-        let mut items = Items::new();
-        let mut walk = Walk::new(versions, moment, slot.number, |item| {
-            items.entry(item.key).or_insert_with(|| item.value.to_vec());
+        let (mut this, mut found) = (Self::new(slot.record, FileKind::Regular), Vec::new());
+        let mut walk = Walk::new(versions, moment, slot.number, |item, trust| match trust {
+            Trust::Refused => this.holes += u64::from(extent_in(disk, item).is_some()),
+            _ => found.push((item.key, trust, item.value.to_vec())),
         });
-        walk.root(root, at)?;
-        let old_nodes = walk.nodes;
-
-        let mut this = Self::new(slot.record, FileKind::Regular);
-        let mut taken = HashSet::new();
-        for (&key, value) in &items {
+        walk.root(block, slot.root_area())?;
+        // Wherever two items disagree, the surer comes first and stays.
+        found.sort_by_key(|(key, trust, _)| (*key, *trust));
+        found.dedup_by_key(|(key, ..)| *key);
+        let mut order: Vec<_> = found.iter().collect();
+        order.sort_by_key(|(_, trust, _)| *trust == Trust::Damaged);
+        let (mut taken, mut names, mut extents) = (HashSet::new(), Vec::new(), BTreeMap::new());
+        for &(key, trust, ref value) in order {
             let item = Item { key, value, block: at };
-            match ItemKind::of(key) {
-                Some(ItemKind::Xattr | ItemKind::Symlink) => this.add_blob(disk, &item, &items),
-                Some(ItemKind::Extent) => this.add_extent(disk, moment, &item),
-                Some(ItemKind::Entry) => match parse_entry(&item, &disk.geometry) {
-                    Ok((entry, name)) if taken.insert(name) => {
-                        this.names.insert(ItemKind::number(key), Name { name: name.into(), entry });
-                    }
-                    _ => {}
-                },
-                Some(ItemKind::NameHash) | None => {}
+            if let Some(extent) = extent_in(disk, &item) {
+                let next = extents
+                    .range(extent.start + 1..)
+                    .next()
+                    .map(|(_, own): (_, &Extent)| own.start);
+                if trust != Trust::Damaged || next.is_none_or(|start| start >= extent.end()) {
+                    extents.insert(extent.end(), extent);
+                }
+            } else if ItemKind::of(key) == Some(ItemKind::Entry) {
+                let parsed =
+                    parse_entry(&item, &disk.geometry).ok().filter(|own| taken.insert(own.1));
+                let name = parsed.map(|(entry, name)| Name { name: name.into(), entry, trust });
+                names.extend(name.map(|name| (ItemKind::number(key), name)));
             }
         }
-        (this.old_items, this.old_nodes) = (items, old_nodes);
+        this.names = names.into_iter().collect();
+        extents.into_values().for_each(|extent| this.add_extent(moment, extent));
+        let items: Items = found.into_iter().map(|(key, _, value)| (key, value)).collect();
+        for (&key, value) in items.range(ItemKind::Xattr.key(0, 0)..ItemKind::NameHash.key(0, 0)) {
+            this.add_blob(disk, &Item { key, value, block: at }, &items);
+        }
+        this.old_items = items;
         Ok(this.settle_kind(slot.number).then_some(this))
+    }
+
+    /// Whether nothing in its tree tells what type it has.
+    pub fn is_bare(&self) -> bool {
+        self.names.is_empty() && self.extents.is_empty() && self.target_length.is_none()
     }
 
     /// Keeps the attribute or the target that `item` starts, if it is whole.
@@ -122,12 +158,10 @@ impl Salvaged {
         self.blobs.extend(keys.zip(parts.into_iter().cloned()));
     }
 
-    fn add_extent(&mut self, disk: &Disk, moment: &Moment, item: &Item) {
-        if let Ok(extent) = Extent::parse(item, &disk.geometry) {
-            let free_from = self.extents.last().map_or(FileBlock(0), Extent::end);
-            let birth = extent.birth.min(moment.epoch);
-            self.extents.push(Extent { birth, ..extent.within(free_from..FILE_END) });
-        }
+    fn add_extent(&mut self, moment: &Moment, extent: Extent) {
+        let free_from = self.extents.last().map_or(FileBlock(0), Extent::end);
+        let birth = extent.birth.min(moment.epoch);
+        self.extents.push(Extent { birth, ..extent.within(free_from..FILE_END) });
     }
 
     /// Chooses a type, by the items if they contradict the record, and drops those of other types.
@@ -159,16 +193,38 @@ impl Salvaged {
         true
     }
 
+    /// Makes its type and its names what `order` says.
+    pub fn obey(&mut self, order: &Order) {
+        if self.is_bare() {
+            self.kind = order.kind.unwrap_or(self.kind);
+        }
+        for (position, &(inode, kind)) in &order.entries {
+            match (self.names.get_mut(position).filter(|own| own.entry.inode == inode), kind) {
+                (Some(name), Some(kind)) => name.entry.kind = kind,
+                (Some(_), None) => drop(self.names.remove(position)),
+                (None, _) => {}
+            }
+        }
+        if self.kind == FileKind::Directory && !order.added.is_empty() {
+            self.append(&order.added);
+        }
+    }
+
     /// Adds names after those that the directory has.
-    pub fn append(&mut self, names: &[Name]) {
+    fn append(&mut self, names: &[Name]) {
         let mut next = self.next_position();
-        if !names.is_empty() && next + names.len() as u64 >= POSITION_LIMIT - 1 {
+        if next + names.len() as u64 >= POSITION_LIMIT - 1 {
             let old = std::mem::take(&mut self.names);
             self.names = (FIRST_POSITION..).zip(old.into_values()).collect();
             self.record.next_position = FIRST_POSITION;
             next = self.next_position();
         }
-        self.names.extend((next..).zip(names.iter().cloned()));
+        let taken: HashSet<_> = self.names.values().map(|own| &own.name[..]).collect();
+        let vacant = |own: &Name| {
+            Name::new(&Name::vacant(&own.name, |name| taken.contains(name)), own.entry)
+        };
+        let added: Vec<_> = names.iter().map(vacant).collect();
+        self.names.extend((next..).zip(added));
     }
 
     fn next_position(&self) -> u64 {
@@ -179,25 +235,28 @@ impl Salvaged {
 
     /// What the tree should hold.
     pub fn items(&self, disk: &Disk) -> Items {
-        let mut items = self.blobs.clone();
-        for (&position, Name { name, entry }) in &self.names {
-            items.insert(name_hash_key(name_hash(disk.hash_seed(), name), position), Vec::new());
-            items.insert(ItemKind::Entry.key(position, 0), [&entry.encode()[..], name].concat());
-        }
-        items.extend(self.extents.iter().map(|extent| (extent.key(), extent.encode().into())));
-        items
+        let names = self.names.iter().flat_map(|(&position, Name { name, entry, .. })| {
+            let hash = name_hash(disk.hash_seed(), name);
+            let value = [&entry.encode()[..], name].concat();
+            [(name_hash_key(hash, position), Vec::new()), (ItemKind::Entry.key(position, 0), value)]
+        });
+        let extents = self.extents.iter().map(|extent| (extent.key(), extent.encode().into()));
+        self.blobs.clone().into_iter().chain(names).chain(extents).collect()
     }
 
-    /// The record for a tree of `nodes` nodes, and an inode with so many `names` in `parent`.
-    pub fn record(&self, nodes: u64, names: u32, parent: InodeNumber) -> InodeRecord {
+    pub fn subdirectories(&self) -> u64 {
+        self.names.values().filter(|own| own.entry.kind == FileKind::Directory).count() as u64
+    }
+
+    /// Its record, but for its links, its parent and the blocks of its tree.
+    pub fn record(&self) -> InodeRecord {
         let old = &self.record;
         let mut record = InodeRecord {
             mode: self.kind.mode() | old.mode & !FileKind::MODE_MASK,
             status: 0,
             flags: old.flags & USER_FLAGS,
-            links: names,
             size: 0,
-            blocks: nodes + self.extents.iter().map(|extent| extent.region.blocks).sum::<u64>(),
+            blocks: self.extents.iter().map(|extent| extent.region.blocks).sum(),
             ..*old
         };
         let has_xattrs = self.blobs.keys().any(|key| ItemKind::of(*key) == Some(ItemKind::Xattr));
@@ -213,11 +272,8 @@ impl Salvaged {
                 record.set(InodeRecord::TRUNCATING, is_truncating);
             }
             FileKind::Directory => {
-                let kinds = self.names.values().map(|name| name.entry.kind);
-                record.links = 2 + kinds.filter(|kind| *kind == FileKind::Directory).count() as u32;
                 record.size = self.names.len() as u64;
                 record.next_position = self.next_position();
-                record.parent_or_device = parent.0;
             }
             FileKind::Symlink => record.size = self.target_length.unwrap_or(0),
             _ => {}

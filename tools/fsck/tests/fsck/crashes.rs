@@ -4,7 +4,7 @@
 
 use crate::forge::Forge;
 use crate::sample::{assert_sound, build, exercise, many, mend, picture, with_snapshots};
-use crate::sample::{plain, Disk, Mounted, Picture};
+use crate::sample::{Disk, Mounted, Picture};
 use crate::watch::Watch;
 use simplefs_engine::engine::format::LedgerTree;
 use simplefs_engine::engine::{Change, Epoch, OpenError, Volume};
@@ -100,16 +100,6 @@ fn a_rollback_refuses_damage_and_unknown_names_without_writing() {
     let before = disk.contents();
     assert!(matches!(rollback(disk.clone(), b"first"), Err(Failure::Damaged(_))));
     assert!(disk.contents() == before);
-}
-
-#[test]
-fn a_failing_read_names_its_block_and_repairs_nothing() {
-    let watch = Watch::new(&plain());
-    let block = Forge::new(&watch.disk).geometry.state;
-    watch.bad_block.store(block.0, Relaxed);
-    let said = repair(watch.clone()).unwrap_err().to_string();
-    assert!(said.contains(&format!("block {block}: bad sector")), "{said}");
-    assert!(watch.crashes().is_empty());
 }
 
 #[test]

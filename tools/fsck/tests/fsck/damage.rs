@@ -96,6 +96,10 @@ const FILES: &[Case] = &[
     ("/etc/one: its inode is in a damaged block", &[], |f| {
         f.scratch(f.place("/etc/one").0, |block| block[0] ^= 1)
     }),
+    ("/many: a node of its tree has a bad checksum or", &[], |f| {
+        f.spoil(f.item("/many", Entry, 100).block)
+    }),
+    ("/etc/one: its inode is in a damaged block, so", &[], |f| f.spoil(f.place("/etc/one").0)),
     ("/etc/one: its entry and its inode differ", &[], |f| {
         f.value(f.item("/etc", Entry, 1), |own: &mut [u8; 5]| own[4] = FileKind::Fifo as u8)
     }),
@@ -201,6 +205,19 @@ const HISTORY: &[Case] = &[
     ("snapshot second: /etc/tagged: a node of its tree has a bad checksum", &[], |f| {
         f.scratch(f.item("/etc/tagged", Xattr, 0).block, |block| block[0] ^= 1)
     }),
+    ("snapshot second: /etc/tagged: a node of its tree has a bad checksum or", &[], |f| {
+        f.spoil(f.item("/etc/tagged", Xattr, 0).block)
+    }),
+    ("snapshot first: /etc/one: its inode is in a damaged block, so", &[], |f| {
+        f.spoil(copy_of(f, f.place("/etc/one").0))
+    }),
+    ("leads snapshots to their copies", &["/data/sparse"], |f| {
+        f.zero(f.item("/data/sparse", Extent, 0).block)
+    }),
+    ("the state block is damaged (repair: count", &[], |f| {
+        f.zero(f.state_copy());
+        f.spoil(f.geometry.state);
+    }),
 ];
 
 /// Repairs each case in one go, and again with the power cut at each write.
@@ -249,7 +266,7 @@ fn inodes_and_names() {
 
 #[test]
 fn damage_that_snapshots_share() {
-    try_cases(with_snapshots, &[&ACCOUNTS[3..9], &FILES[..3], &FILES[17..20]].concat());
+    try_cases(with_snapshots, &[&ACCOUNTS[3..9], &FILES[..3], &FILES[17..22]].concat());
 }
 
 #[test]

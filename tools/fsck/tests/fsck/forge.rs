@@ -4,11 +4,12 @@
 
 use crate::sample::{Disk, UUID};
 use simplefs_engine::engine::format::{
-    Field, Header, InodeRecord, ItemKind, Key, LedgerTree, Node, NodeHeader, Seed, Slot, State,
-    BODY,
+    Field, FrameHeader, Header, InodeRecord, ItemKind, Key, LedgerTree, Node, NodeHeader, Seed,
+    Slot, State, BODY,
 };
 use simplefs_engine::engine::{
-    read_superblock, Block, BlockNumber, Geometry, InodeNumber, View, Volume, BLOCK_SIZE,
+    read_superblock, Bitmap, Block, BlockNumber, Geometry, InodeNumber, Region, View, Volume,
+    BLOCK_SIZE,
 };
 use simplefs_host::{Device, Host, Names};
 use std::ops::Range;
@@ -52,6 +53,11 @@ impl Forge {
 
     pub fn zero(&self, at: BlockNumber) {
         self.scratch(at, |block| block.fill(0));
+    }
+
+    /// Gives a block a checksum that no single bit explains.
+    pub fn spoil(&self, at: BlockNumber) {
+        self.scratch(at, |block| block[0] ^= 3);
     }
 
     pub fn bytes(&self, at: BlockNumber, change: impl FnOnce(&mut Block)) {
@@ -104,6 +110,43 @@ impl Forge {
     pub fn root(&self, path: &str) -> NodeAt {
         let (at, slot) = self.place(path);
         (at, slot.start + InodeRecord::SIZE..slot.end)
+    }
+
+    /// The first child of the root of `path`, which must be an inner node.
+    pub fn inner_node(&self, path: &str) -> BlockNumber {
+        let (at, area) = self.root(path);
+        let block = self.read(at);
+        let root = Node::new(&block[area], at).unwrap();
+        assert!(root.level() >= 2);
+        root.item(0).unwrap().decode().unwrap()
+    }
+
+    /// The frames that replay would read.
+    pub fn frames(&self) -> Vec<(BlockNumber, FrameHeader)> {
+        let (mut at, mut frames) = (self.geometry.log().start, Vec::new());
+        let mut sequence: u64 = self.get(self.geometry.journal.start, BODY.start);
+        loop {
+            let frame: FrameHeader = self.get(at, 0);
+            if (frame.magic, frame.sequence) != (FrameHeader::MAGIC, sequence) {
+                return frames;
+            }
+            frames.push((at, frame));
+            (at, sequence) = (
+                at + frame.size().div_ceil(BLOCK_SIZE) as u64,
+                sequence + u64::from(frame.commits),
+            );
+        }
+    }
+
+    /// Whether the bitmap, which has one group, has a block of the data region as free.
+    pub fn is_free(&self, at: BlockNumber) -> bool {
+        let (bit, bitmap) = (at - self.geometry.data.start, Bitmap::of_blocks(&self.geometry));
+        let byte: u8 = self.get(bitmap.block_of(0), BODY.start + bit as usize / 8);
+        self.geometry.data.contains(Region::single(at)) && (byte >> (bit % 8)) & 1 == 0
+    }
+
+    pub fn state_copy(&self) -> BlockNumber {
+        BlockNumber(self.geometry.journal.end().0 - 1)
     }
 
     pub fn ledger(&self, tree: LedgerTree) -> NodeAt {

@@ -2,9 +2,15 @@
 
 //! Damages volumes in memory, and has fsck find and repair that.
 
+mod bystanders;
 mod crashes;
 mod damage;
+mod every_block;
 mod forge;
+mod opening;
 mod sample;
+mod sharing;
+mod strays;
 mod sweep;
+mod varied;
 mod watch;

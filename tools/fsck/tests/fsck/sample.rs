@@ -2,9 +2,10 @@
 
 //! A volume with one of everything, and what a reader sees of a volume.
 
+use simplefs_engine::engine::format::Features;
 use simplefs_engine::engine::{
-    format_volume, Change, Epoch, FileKind, FormatOptions, Geometry, Inode, InodeNumber, Label,
-    NewInode, Timestamp, View, Volume, XattrMode,
+    format_volume_with, Change, Epoch, FileKind, FormatOptions, Geometry, Inode, InodeNumber,
+    Label, NewInode, Result, Timestamp, View, Volume, XattrMode,
 };
 use simplefs_fsck::{check, repair, Report};
 use simplefs_host::{split_path, Allocate, Contents, Device, Host, MemoryDevice, Names, Xattrs};
@@ -21,8 +22,17 @@ pub struct Mounted<D: Device = Disk>(pub Volume<Host<D>>);
 
 impl Mounted {
     pub fn format(blocks: u64, inode_size: u32) -> Self {
+        Self::format_with(blocks, inode_size, None, Features::NONE)
+    }
+
+    pub fn format_with(
+        blocks: u64,
+        inode_size: u32,
+        journal: Option<u64>,
+        features: Features,
+    ) -> Self {
         let options = FormatOptions {
-            geometry: Geometry::plan(blocks, None, Some(inode_size), None).unwrap(),
+            geometry: Geometry::plan(blocks, None, Some(inode_size), journal).unwrap(),
             uuid: UUID,
             hash_seed: [9; 16],
             label: Label::default(),
@@ -31,7 +41,7 @@ impl Mounted {
             root_gid: 0,
         };
         let host = Host::new(Arc::new(MemoryDevice::new(blocks)));
-        let volume = format_volume(host, &options).unwrap();
+        let volume = format_volume_with(host, &options, features).unwrap();
         volume.publish().unwrap();
         Self(volume)
     }
@@ -190,7 +200,7 @@ pub fn fork(disk: &Disk) -> Disk {
 /// A file, without its times and counts.
 #[derive(Clone, Debug, PartialEq)]
 pub struct File {
-    mode: u16,
+    pub mode: u16,
     pub size: u64,
     /// The written runs by offset, or a link's target.
     pub data: BTreeMap<u64, Vec<u8>>,
@@ -199,6 +209,27 @@ pub struct File {
 
 /// Every file by its path, which in a snapshot starts with that one's name.
 pub type Picture = BTreeMap<String, File>;
+
+fn read_file(volume: &Volume<Host<Disk>>, inode: &Inode<Host<Disk>>) -> Result<File> {
+    let (attributes, xattrs) = (inode.attributes(), volume.xattrs(inode)?);
+    let mut file = File { mode: attributes.mode, size: 0, data: BTreeMap::new(), xattrs };
+    match FileKind::from_mode(file.mode).unwrap() {
+        FileKind::Symlink => drop(file.data.insert(0, volume.link_target(inode)?)),
+        FileKind::Regular => {
+            file.size = attributes.size;
+            let mut offset = 0;
+            while let Some(run) = volume.next_data(inode, offset)? {
+                let mut block = vec![0; 4096];
+                let length = volume.read_at(inode, run.start, &mut block)?;
+                block.truncate(length);
+                file.data.insert(run.start, block);
+                offset = run.start + 4096;
+            }
+        }
+        _ => {}
+    }
+    Ok(file)
+}
 
 /// Reads everything through the engine, which must find no fault.
 pub fn picture(disk: &Disk) -> Picture {
@@ -213,31 +244,39 @@ pub fn picture(disk: &Disk) -> Picture {
     let mut picture = Picture::new();
     while let Some((view, path, number)) = unread.pop() {
         let inode = volume.inode(view, number).unwrap();
-        let (attributes, xattrs) = (inode.attributes(), volume.xattrs(&inode).unwrap());
-        let mut file = File { mode: attributes.mode, size: 0, data: BTreeMap::new(), xattrs };
-        match FileKind::from_mode(file.mode).unwrap() {
-            FileKind::Directory => {
-                for (name, entry) in volume.entries(&inode).unwrap() {
-                    assert_eq!(volume.lookup(&inode, &name), Ok(Some(entry)));
-                    unread.push((view, format!("{path}/{}", name.escape_ascii()), entry.inode));
-                }
+        let file = read_file(&volume, &inode).unwrap();
+        if FileKind::from_mode(file.mode) == Some(FileKind::Directory) {
+            for (name, entry) in volume.entries(&inode).unwrap() {
+                assert_eq!(volume.lookup(&inode, &name), Ok(Some(entry)));
+                unread.push((view, format!("{path}/{}", name.escape_ascii()), entry.inode));
             }
-            FileKind::Symlink => drop(file.data.insert(0, volume.link_target(&inode).unwrap())),
-            FileKind::Regular => {
-                file.size = attributes.size;
-                let mut offset = 0;
-                while let Some(run) = volume.next_data(&inode, offset).unwrap() {
-                    let mut block = vec![0; 4096];
-                    let length = volume.read_at(&inode, run.start, &mut block).unwrap();
-                    file.data.insert(run.start, block[..length].to_vec());
-                    offset = run.start + 4096;
-                }
-            }
-            _ => {}
         }
         picture.insert(path, file);
     }
     picture
+}
+
+/// One path of a [`Picture`], if the engine can read it.
+pub fn read_path(disk: &Disk, path: &str) -> Option<File> {
+    let volume = Volume::open(Host::new(disk.clone())).ok()?;
+    let view = match path.split('/').next()? {
+        "" => View::Live,
+        name => View::Snapshot(volume.find_snapshot(name.as_bytes()).ok()??.epoch),
+    };
+    let path = path.find('/').map_or("/", |start| &path[start..]);
+    let inode = volume.inode(view, volume.resolve(view, path.as_bytes(), false).ok()?).ok()?;
+    read_file(&volume, &inode).ok()
+}
+
+/// Whether `report` names `path` or a directory above it.
+pub fn names(report: &Report, path: &str) -> bool {
+    report.problems.iter().any(|problem| {
+        let (snapshot, own) = (problem.snapshot.as_deref().unwrap_or_default(), &problem.path);
+        own.as_ref().is_some_and(|own| {
+            let own = [snapshot, own.strip_suffix(b"/").unwrap_or(own), b"/"].concat();
+            [path.as_bytes(), b"/"].concat().starts_with(&own)
+        })
+    })
 }
 
 /// The paths of `before` that are different or missing in `after`.

@@ -3,12 +3,13 @@
 //! Damages every metadata block in turn.
 
 use crate::forge::Forge;
-use crate::sample::{build, changed, exercise, fork, mend, picture, plain, with_snapshots, Disk};
+use crate::sample::{
+    build, changed, exercise, fork, mend, names, picture, plain, with_snapshots, Disk,
+};
 use simplefs_engine::engine::format::BlockKind;
 use simplefs_engine::engine::Block;
-use simplefs_fsck::Report;
 
-fn next(random: &mut u64) -> usize {
+pub fn next(random: &mut u64) -> usize {
     *random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
     (*random >> 33) as usize
 }
@@ -28,20 +29,11 @@ fn mutate(block: &mut Block, random: &mut u64) {
     };
 }
 
-/// Whether `report` names `path` or a directory above it.
-fn names(report: &Report, path: &str) -> bool {
-    report.problems.iter().any(|problem| {
-        let (snapshot, own) = (problem.snapshot.as_deref().unwrap_or_default(), &problem.path);
-        own.as_ref().is_some_and(|own| {
-            let own = [snapshot, own.strip_suffix(b"/").unwrap_or(own), b"/"].concat();
-            [path.as_bytes(), b"/"].concat().starts_with(&own)
-        })
-    })
-}
-
 fn break_checksums(sample: &Disk) {
     let (before, mut random, mut found) = (picture(sample), 1, 0);
-    let blocks = Forge::new(sample).metadata();
+    let (forge, mut blocks) = (Forge::new(sample), Forge::new(sample).metadata());
+    // Nothing needs the state block's copy while the block itself is intact.
+    blocks.retain(|at| *at != forge.state_copy());
     for (&at, way) in blocks.iter().flat_map(|at| ["zeros", "noise", "byte"].map(|way| (at, way))) {
         let forge = Forge::new(&fork(sample));
         let kind = forge.header(at).kind;
@@ -55,10 +47,7 @@ fn break_checksums(sample: &Disk) {
         found += usize::from(!report.is_clean());
         let holds_files = kind == BlockKind::Inodes as u32 || kind == BlockKind::Node as u32;
         for path in changed(&before, &picture(&forge.disk)) {
-            // The state block has the list of snapshots.
-            let is_excused = at == forge.geometry.state && !path.starts_with('/')
-                || holds_files && names(&report, &path);
-            assert!(is_excused, "{path} changed:\n{report}");
+            assert!(holds_files && names(&report, &path), "{path} changed:\n{report}");
         }
         exercise(&forge.disk);
     }

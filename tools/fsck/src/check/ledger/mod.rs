@@ -1,86 +1,59 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads the volume-wide trees, and works out what they should hold.
+//! Works out what the volume-wide trees should hold.
+
+mod read;
 
 use super::claims::{Claims, Holder};
 use super::copies;
+use super::inquiry::Evidence;
 use super::state::Snapshots;
 use super::versions::{CopiedBlock, Copies, Moment, Versions};
-use super::walk::{Walk, LEDGER};
-use crate::disk::{Disk, Stored};
+use crate::disk::Disk;
 use crate::runs::{between, Runs};
 use crate::Problem;
 use simplefs_engine::engine::format::{
-    copy_key, orphan_key, snapshot_key, Field, Item, Key, LedgerTree, Reference, Retained, State,
-    GROUP_BITS, MAX_EXTENT_BLOCKS,
+    copy_key, orphan_key, snapshot_key, Field, Key, LedgerTree, Reference, Retained, State,
+    GROUP_BITS, MAX_EXTENT_BLOCKS, SNAPSHOT_LIST_COPY_ROOT,
 };
 use simplefs_engine::engine::{BlockNumber, Epoch, InodeNumber, Region, Result};
 use std::collections::{BTreeMap, BTreeSet};
-
-pub(crate) const TREES: [LedgerTree; 5] = [
-    LedgerTree::Orphans,
-    LedgerTree::References,
-    LedgerTree::Snapshots,
-    LedgerTree::Copies,
-    LedgerTree::Retained,
-];
+use std::ops::Range;
 
 /// The items of a tree, in order.
 pub(crate) type Items = BTreeMap<Key, Vec<u8>>;
 
 /// One tree as it is on the disk.
-#[derive(Default)]
 pub(crate) struct Shape {
+    /// What its items are. Two trees may hold the list of snapshots.
+    pub tree: LedgerTree,
+    /// Where in the state block its root is.
+    pub root: Range<usize>,
     pub nodes: BTreeSet<BlockNumber>,
     /// The first thing found wrong with it.
     pub damage: Option<&'static str>,
+    /// The keys that were in or below damaged blocks.
+    gaps: Vec<Range<Key>>,
 }
 
 #[derive(Default)]
 pub(crate) struct Ledger {
-    pub shapes: [Shape; TREES.len()],
+    pub shapes: Vec<Shape>,
     pub tallest: u16,
     pub snapshots: Snapshots,
     pub copies: Copies,
     orphans: Vec<InodeNumber>,
-    references: Runs<u64>,
+    pub references: Runs<u64>,
     /// The records that are not of copies.
     retained: Vec<Retained>,
     copy_records: copies::Records,
 }
 
 impl Ledger {
-    /// Reads the trees whose roots are in `block`, and claims their nodes.
-    pub fn read(
-        disk: &Disk,
-        block: &Stored,
-        stored: Option<&State>,
-        claims: &mut Claims,
-    ) -> Result<Self> {
-        let (mut this, copies) = (Self::default(), Copies::new());
-        let versions = Versions { disk, copies: &copies, present: Epoch(u32::MAX) };
-        let live = Moment { epoch: versions.present, inode_blocks: 0, snapshot: None };
-        for tree in TREES {
-            let mut walk = Walk::new(versions, &live, LEDGER, |item| {
-                if this.add(disk, tree, item, stored).is_none() {
-                    this.spoil(tree, "a record is impossible");
-                }
-            });
-            walk.claims = Some(claims);
-            let summary = walk.root(&block.bytes[tree.root()], disk.geometry.state)?;
-            let nodes = walk.nodes;
-            let shape = &mut this.shapes[tree as usize];
-            (shape.nodes, shape.damage) = (nodes, summary.damage.or(shape.damage));
-            this.tallest = this.tallest.max(summary.level);
-        }
-        if !this.snapshots.problems.is_empty() {
-            this.spoil(LedgerTree::Snapshots, "a record is impossible");
-        }
-        Ok(this)
-    }
-
     fn spoil(&mut self, tree: LedgerTree, problem: &'static str) {
-        self.shapes[tree as usize].damage.get_or_insert(problem);
+        for shape in self.shapes.iter_mut().filter(|shape| shape.tree == tree) {
+            shape.damage.get_or_insert(problem);
+        }
     }
 
     fn spoil_copies(&mut self, problem: &'static str) {
@@ -88,40 +61,11 @@ impl Ledger {
         self.spoil(LedgerTree::Retained, "it must follow the record of copies");
     }
 
-    fn add(
-        &mut self,
-        disk: &Disk,
-        tree: LedgerTree,
-        item: &Item,
-        stored: Option<&State>,
-    ) -> Option<()> {
-        match tree {
-            LedgerTree::Orphans => {
-                let inode = InodeNumber(item.key.major as u32);
-                (orphan_key(inode) == item.key).then(|| self.orphans.push(inode))?;
-            }
-            LedgerTree::References => {
-                let Reference { region, count } = Reference::parse(item, &disk.geometry).ok()?;
-                (self.references.first_piece(region) == (region, None))
-                    .then(|| self.references.set(region, count))?;
-            }
-            LedgerTree::Snapshots => self.snapshots.add(item, stored),
-            LedgerTree::Copies => {
-                let (home, death) = (BlockNumber(item.key.major), Epoch(item.key.minor));
-                self.copy_records
-                    .entry((home, death, item.decode().ok()?))
-                    .or_default()
-                    .is_listed = true;
-            }
-            LedgerTree::Retained => match Retained::parse(item, &disk.geometry).ok()? {
-                Retained { home: Some(home), region, birth, death } => {
-                    self.copy_records.entry((home, death, region.start)).or_default().birth =
-                        Some(birth)
-                }
-                record => self.retained.push(record),
-            },
-        }
-        Some(())
+    /// The birth and the death of each retained block that is not a copy.
+    pub fn lifetimes(&self) -> Runs<(Epoch, Epoch)> {
+        let mut lifetimes = Runs::default();
+        self.retained.iter().for_each(|own| lifetimes.set(own.region, (own.birth, own.death)));
+        lifetimes
     }
 
     /// Finds the copies and claims them.
@@ -137,7 +81,8 @@ impl Ledger {
 
     /// Makes each snapshot see as much of the inode store as was there when it was taken.
     pub fn fit_snapshots(&mut self, disk: &Disk, state: &State) -> Result {
-        let versions = Versions { disk, copies: &self.copies, present: state.epoch };
+        let evidence = &Evidence::default();
+        let versions = Versions { disk, copies: &self.copies, present: state.epoch, evidence };
         let (mut most, mut is_wrong) = (state.inode_blocks, false);
         for (&epoch, value) in self.snapshots.by_epoch.iter_mut().rev() {
             let mut count = value.inode_blocks.clamp(1, most);
@@ -217,11 +162,17 @@ impl Ledger {
             self.spoil(LedgerTree::Retained, "it holds blocks that it should not");
         }
 
-        let unrecorded = claims.holders.iter().filter_map(|(region, holder)| match holder {
-            Holder::Past { birth, last, .. } => Some((region, birth, Epoch(last.0 + 1))),
-            _ => None,
-        });
-        for (whole, birth, death) in unrecorded.collect::<Vec<_>>() {
+        let mut unrecorded = Vec::new();
+        for (whole, holder) in claims.holders.iter() {
+            let Holder::Past { birth, last, is_node } = holder else { continue };
+            for region in cut(whole, whole.start, if is_node { 1 } else { whole.blocks }) {
+                // A home must outlive its copies.
+                let copies = self.copies.range((region.start, Epoch(0))..(region.end(), Epoch(0)));
+                let deaths = copies.filter(|(_, copy)| copy.is_seen.get()).map(|(key, _)| key.1);
+                unrecorded.push((region, birth, deaths.fold(Epoch(last.0 + 1), Epoch::max)));
+            }
+        }
+        for (whole, birth, death) in unrecorded {
             self.spoil(LedgerTree::Retained, "it lacks blocks that a snapshot sees");
             claims.holders.set(whole, Holder::Retained { death });
             let regions = cut(whole, disk.geometry.data.start, GROUP_BITS);
@@ -267,22 +218,29 @@ impl Ledger {
         }
     }
 
-    pub fn damaged_trees(&self) -> Vec<LedgerTree> {
-        TREES.into_iter().filter(|tree| self.shapes[*tree as usize].damage.is_some()).collect()
+    /// The indexes of the shapes that must be built anew.
+    pub fn damaged_trees(&self) -> Vec<usize> {
+        (0..self.shapes.len()).filter(|index| self.shapes[*index].damage.is_some()).collect()
     }
 
     pub fn problems(&self) -> impl Iterator<Item = Problem> + '_ {
-        let trees = TREES.into_iter().zip(&self.shapes).filter_map(|(tree, shape)| {
+        let is_sound_list = |own: &Shape| own.tree == LedgerTree::Snapshots && own.damage.is_none();
+        let has_a_list = self.shapes.iter().any(is_sound_list);
+        let trees = self.shapes.iter().filter_map(move |shape| {
+            let tree = shape.tree;
             let name = match tree {
                 LedgerTree::Orphans => "orphans",
                 LedgerTree::References => "reference counts",
+                _ if shape.root == SNAPSHOT_LIST_COPY_ROOT => "snapshots, in its second copy,",
                 LedgerTree::Snapshots => "snapshots",
                 LedgerTree::Copies => "copies",
                 LedgerTree::Retained => "retained blocks",
             };
             let damage = format!("the record of {name} is wrong: {}", shape.damage?);
             Some(match tree {
-                LedgerTree::Snapshots => Problem::serious(damage, "keep those that can be read"),
+                LedgerTree::Snapshots if !has_a_list => {
+                    Problem::serious(damage, "keep those that can be read")
+                }
                 _ => Problem::routine(damage, "rebuild it"),
             })
         });
