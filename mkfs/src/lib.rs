@@ -7,6 +7,7 @@
 //! a run that fails later leaves nothing that looks like a volume.
 
 mod copy;
+mod features;
 mod layout;
 mod options;
 mod pack;
@@ -16,6 +17,7 @@ mod signatures;
 mod staging;
 mod target;
 
+pub use features::{describe_features, feature_names};
 pub use report::{regions, summary};
 pub use signatures::identify;
 pub use simplefs_pack::{self as source, source_date};

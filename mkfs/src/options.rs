@@ -2,6 +2,7 @@
 
 //! The command line.
 
+use crate::features::{parse_choice, Choice};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{ArgGroup, Parser};
 use simplefs_engine::engine::{Label, BLOCK_BYTES};
@@ -54,6 +55,14 @@ pub(crate) struct Options {
     /// The size of the journal
     #[arg(short = 'J', long = "journal-size", value_name = "SIZE", value_parser = parse_blocks)]
     pub journal_blocks: Option<u64>,
+
+    /// Set features, or with ^ leave them out [default: snapshot_list_copy]
+    ///
+    /// snapshot_list_copy keeps the list of snapshots twice. simplefs 1.0 can only read a volume
+    /// that has it, and its fsck refuses one.
+    #[arg(short = 'O', long, value_name = "[^]FEATURE,...", value_delimiter = ',')]
+    #[arg(value_parser = parse_choice)]
+    pub features: Vec<Choice>,
 
     /// Fill the volume with the contents of DIR
     #[arg(short, long, value_name = "DIR")]

@@ -5,8 +5,9 @@
 use crate::options::Options;
 use crate::staging::Staging;
 use anyhow::Result;
+use simplefs_engine::engine::format::Features;
 use simplefs_engine::engine::{
-    format_volume, FormatOptions, Geometry, Label, LayoutError, Timestamp, Volume, BLOCK_BYTES,
+    format_volume_with, FormatOptions, Geometry, Label, LayoutError, Timestamp, Volume, BLOCK_BYTES,
 };
 use simplefs_host::Host;
 use simplefs_pack::source_date;
@@ -24,6 +25,7 @@ pub(crate) struct Recipe {
     uuid: Uuid,
     hash_seed: Uuid,
     label: Label,
+    features: Features,
     root_owner: (u32, u32),
 }
 
@@ -39,6 +41,7 @@ impl Recipe {
             // Anybody can read the UUID, so it keys the hash only when nothing may be random.
             hash_seed: date.and(options.uuid).unwrap_or_else(Uuid::new_v4),
             label: options.label.unwrap_or_default(),
+            features: crate::features::choose(&options.features),
             root_owner: options.root_owner.unwrap_or_default(),
         })
     }
@@ -58,6 +61,6 @@ impl Recipe {
             root_uid: self.root_owner.0,
             root_gid: self.root_owner.1,
         };
-        Ok(format_volume(Host::new(Staging::new(geometry.blocks)), &options)?)
+        Ok(format_volume_with(Host::new(Staging::new(geometry.blocks)), &options, self.features)?)
     }
 }

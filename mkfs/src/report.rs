@@ -24,7 +24,7 @@ pub fn regions(geometry: &Geometry) -> [(&'static str, Range<u64>); 8] {
     ]
 }
 
-/// A volume's identity, free space and regions, as lines of text.
+/// A volume's identity, free space, features and regions, as lines of text.
 pub fn summary<P: Platform>(volume: &Volume<P>) -> Result<String> {
     let superblock = volume.superblock();
     let geometry = &superblock.geometry;
@@ -37,6 +37,7 @@ pub fn summary<P: Platform>(volume: &Volume<P>) -> Result<String> {
     writeln!(text, "Size       {size} ({} blocks of 4 KiB), {free} available", geometry.blocks)?;
     let (inodes, free) = (usage.inodes, usage.free_inodes);
     writeln!(text, "Inodes     {inodes} of {} bytes, {free} free", geometry.inode_size)?;
+    text += &crate::describe_features(superblock.features);
     writeln!(text, "\n{:<17} {:>12} {:>12} {:>11}", "Region", "First block", "Blocks", "Size")?;
     for (name, Range { start, end }) in regions(geometry) {
         let size = Size::of_blocks(end - start);

@@ -15,7 +15,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use uuid::Uuid;
 
-/// Show a volume's identity, free space and layout
+/// Show a volume's identity, features, free space and layout
 #[derive(Args)]
 pub(crate) struct Info {
     /// An image file or block device
@@ -57,6 +57,7 @@ impl Info {
                 "read_only": features.read_only,
                 "incompatible": features.incompatible,
             },
+            "feature_names": simplefs_mkfs::feature_names(features),
             "label": escape(volume.label()?.as_bytes()),
             "uuid": Uuid::from_bytes(superblock.uuid).to_string(),
             "created": exact_time(superblock.created),

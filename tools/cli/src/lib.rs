@@ -23,6 +23,8 @@ mod rm;
 mod runs;
 mod scrub;
 mod snapshot;
+mod tune;
+mod undo;
 
 use clap::{CommandFactory, Parser};
 use std::io;
@@ -42,6 +44,8 @@ enum Command {
     Put(put::Put),
     Mkdir(mkdir::Mkdir),
     Rm(rm::Rm),
+    Tune(tune::Tune),
+    Undo(undo::Undo),
     Map(map::Map),
     Log(log::Log),
     Fuse(fuse::Fuse),
@@ -66,6 +70,8 @@ pub fn main() -> ExitCode {
         Command::Put(command) => command.run(),
         Command::Mkdir(command) => command.run(),
         Command::Rm(command) => command.run(),
+        Command::Tune(command) => command.run(),
+        Command::Undo(command) => command.run(),
         Command::Map(command) => command.run(),
         Command::Log(command) => command.run(),
         Command::Fuse(command) => command.run(),

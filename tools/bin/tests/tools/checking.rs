@@ -88,3 +88,49 @@ fn only_a_terminal_sees_the_progress_bar() {
     assert!(on_terminal.contains("#] 100%\r\x1b[Kdisk: clean"), "{on_terminal:?}");
     assert!(fsck(&sandbox, "-n disk", 0).starts_with("disk: clean"));
 }
+
+#[test]
+fn a_repair_is_undone_unless_the_image_has_changed_since() {
+    let sandbox = with_image();
+    sandbox.run("dd if=/dev/zero of=disk bs=4096 seek=1 count=1 conv=notrunc status=none");
+    let before = sandbox.read("disk");
+    assert!(fsck(&sandbox, "-y --undo missing/saved disk", 8).contains("where it can be written"));
+    assert!(fsck(&sandbox, "-y --undo disk disk", 8).contains("name a new undo file"));
+    fsck(&sandbox, "-n --undo saved disk", 16);
+    assert!(sandbox.read("disk") == before);
+
+    fsck(&sandbox, "-y --undo saved disk", 1);
+    sandbox
+        .run("cp disk used; simplefs put used tree/notes/today /new; head -c 9000 saved > short");
+    sandbox.refused_harmlessly("simplefs undo used saved", "has changed since", "used");
+    sandbox.refused_harmlessly("simplefs undo disk short", "the undo file is damaged", "disk");
+    sandbox.refused_harmlessly("simplefs undo disk used", "not an undo file", "disk");
+    assert!(sandbox.run("simplefs undo disk saved").contains("blocks put back"));
+    assert!(sandbox.read("disk") == before);
+}
+
+#[test]
+fn the_second_list_of_snapshots_is_chosen_by_mkfs_and_changed_by_tune() {
+    let sandbox = Sandbox::new();
+    let features = || sandbox.json("simplefs info --json disk")["feature_names"].to_string();
+    assert!(sandbox.run("mkfs.simplefs disk 4M").contains("1.0 can only read this volume"));
+    assert_eq!(features(), r#"["snapshot_list_copy"]"#);
+    sandbox.run("mkfs.simplefs -f -O snapshot_list_copy,^snapshot_list_copy disk");
+    assert_eq!(features(), "[]");
+    assert!(sandbox
+        .run("mkfs.simplefs -f -O ^colour disk 2>&1 || true")
+        .contains("no such feature"));
+
+    sandbox.run("for name in a b c d e f g; do simplefs snapshot create disk $name; done");
+    let free = sandbox.info("disk", "free_blocks");
+    for (switch, says, blocks) in
+        [("on", "only read", 1), ("on", "only read", 1), ("off", "write", 0)]
+    {
+        let said = sandbox.run(&format!("simplefs tune disk --snapshot-list-copy {switch}"));
+        assert!(said.contains(says), "{said}");
+        assert_eq!(sandbox.info("disk", "free_blocks"), free - blocks);
+        sandbox.check("disk");
+    }
+    sandbox.run("printf oops | dd of=disk bs=1 seek=4096 conv=notrunc status=none");
+    sandbox.refused_harmlessly("simplefs tune disk --snapshot-list-copy on", "is damaged", "disk");
+}

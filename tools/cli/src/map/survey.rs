@@ -6,7 +6,7 @@ use crate::log::{read_commits, LEDGER};
 use crate::runs::{counted, Runs};
 use simplefs_engine::engine::format::{
     BlockKind, Extent, Field, InodeRecord, Item, ItemKind, Key, LedgerTree, Node, Reference,
-    Retained, BODY,
+    Retained, BODY, SNAPSHOT_LIST_COPY_ROOT,
 };
 use simplefs_engine::engine::{
     read_journal_header, Bitmap, BlockNumber, Error, InodeNumber, Region, Result, Tree, View,
@@ -237,7 +237,10 @@ fn tree_nodes(volume: &Image, inodes: &Runs) -> Result<Runs> {
         let (at, slot) = geometry.locate(InodeNumber(bit as u32 + 1))?;
         Some((at, BlockKind::Inodes, slot.start + InodeRecord::SIZE..slot.end))
     });
-    let ledger_roots = LEDGER.map(|tree| (geometry.state, BlockKind::State, tree.root()));
+    let has_list_copy = volume.superblock().features.has_snapshot_list_copy();
+    let ledger_roots = (LEDGER.map(LedgerTree::root).into_iter())
+        .chain(has_list_copy.then_some(SNAPSHOT_LIST_COPY_ROOT))
+        .map(|root| (geometry.state, BlockKind::State, root));
     let mut nodes = BTreeSet::new();
     for root in inode_roots.chain(ledger_roots) {
         let below = if root.1 == BlockKind::State { BlockKind::Ledger } else { BlockKind::Node };

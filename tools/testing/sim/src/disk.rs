@@ -189,11 +189,20 @@ impl Setup {
             .expect("the setup is a possible one")
     }
 
+    /// The inode sizes that half of the seeds choose come with the second list of snapshots.
+    fn features(&self) -> Features {
+        let has_copy = [256, 1024].contains(&self.inode_size);
+        Features {
+            read_only: if has_copy { Features::SNAPSHOT_LIST_COPY } else { 0 },
+            ..Features::NONE
+        }
+    }
+
     /// An empty volume on a used disk, where a block that was never written does not pass as zeros.
     pub(crate) fn format(&self, protection: Protection) -> Result<MemoryDevice> {
         let image = Arc::new(MemoryDevice::new(self.blocks));
         (0..self.blocks.min(1024)).for_each(|at| write_block(&image, BlockNumber(at), &JUNK));
-        let (mut geometry, mut features) = (self.geometry(), Features::NONE);
+        let (mut geometry, mut features) = (self.geometry(), self.features());
         if protection != Protection::None {
             geometry = geometry.with_checksum_table();
             features.read_only |= Features::CHECKSUMS;

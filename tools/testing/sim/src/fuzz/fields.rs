@@ -6,7 +6,7 @@ use crate::disk::{read_block, Platform};
 use anyhow::Result;
 use simplefs_engine::engine::format::{
     BlockKind, Field, Header, InodeRecord, ItemKind, LedgerTree, Node, NodeHeader, Seed, Slot,
-    BODY, CHECKSUMS_KIND,
+    BODY, CHECKSUMS_KIND, SNAPSHOT_LIST_COPY_ROOT,
 };
 use simplefs_engine::engine::{Bitmap, Block, BlockNumber, InodeNumber, Region, Superblock};
 use simplefs_host::MemoryDevice;
@@ -117,6 +117,9 @@ impl Finder {
             self.add("state", BODY.start, STATE);
             self.add("state again", BODY.start, STATE);
             LEDGER.iter().try_for_each(|tree| self.add_node(block, tree.root(), true))?;
+            if superblock.features.has_snapshot_list_copy() {
+                self.add_node(block, SNAPSHOT_LIST_COPY_ROOT, true)?;
+            }
         } else if is(BlockKind::Inodes) {
             for number in 1..=geometry.inodes_per_block() as u32 {
                 let (_, area) =
@@ -146,7 +149,8 @@ pub(super) fn find_fields(superblock: &Superblock, image: &MemoryDevice) -> Resu
     };
     let mut finder = Finder { fields: BTreeMap::new(), block: BlockNumber(0) };
     for (at, block) in image.contents() {
-        if seed.verify::<Platform>(&block, at).is_ok() && !is_free(at) {
+        let is_state_copy = superblock.geometry.log().contains(Region::single(at));
+        if seed.verify::<Platform>(&block, at).is_ok() && !is_free(at) && !is_state_copy {
             finder.block = at;
             finder.add_block(&block, superblock)?;
         }
