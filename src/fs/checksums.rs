@@ -2,7 +2,7 @@
 
 //! The checksums of file data, and the `chattr` flag that does without them.
 
-use super::{Exclusive, Inode, Mount};
+use super::{mapping::again_if_busy, Exclusive, Inode, Mount};
 use crate::engine::{FileBlock, Writer, BLOCK_SIZE};
 use crate::vfs::{self, block_checksum, errno, List, Pages};
 use core::ops::Range;
@@ -47,6 +47,13 @@ impl vfs::ChecksumOperations for Mount {
     fn verify(inode: &Inode, start: u64, checksums: &[u32]) -> Result<usize> {
         let first = FileBlock::containing(start);
         inode.superblock().query(|engine| engine.verify(inode.handle(), first, checksums))
+    }
+
+    fn check_verifiable_at_once(inode: &Inode, bytes: Range<u64>) -> Result {
+        let (handle, blocks) = (inode.handle(), FileBlock::touching(&bytes));
+        again_if_busy(
+            inode.superblock().query(|engine| engine.check_verifiable_at_once(handle, blocks)),
+        )
     }
 
     fn read_again(inode: &Inode, start: u64, pages: &mut Pages) -> Result {

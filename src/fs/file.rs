@@ -140,6 +140,7 @@ fn write_bounced(io: &mut Write<'_>) -> Result<usize> {
         return Ok(0);
     }
     io.check_alignment()?;
+    io.check_memory()?;
     begin_write(io, &lock)?;
     let written = write_cached(io, &lock)?;
     io.leave_gate();

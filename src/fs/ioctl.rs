@@ -30,6 +30,7 @@ pub(super) fn dispatch(file: &File, command: u32, argument: usize) -> Result {
                 &file.inode().handle().attributes().generation.to_ne_bytes(),
             );
         }
+        engine::ioctl::DEFRAGMENT => return super::defragment::defragment(file, argument),
         GET_LABEL => return get_label(file.inode().superblock(), argument),
         SCRUB_DESCRIBE..=SCRUB_REPAIR => return super::scrub::answer(file, command, argument),
         SET_LABEL => set_label,

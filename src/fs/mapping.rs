@@ -48,7 +48,7 @@ fn placed(placement: &Placement) -> Extent {
 }
 
 /// The engine's way to say that it would have had to wait, as the kernel's.
-fn again_if_busy<T>(result: Result<T>) -> Result<T> {
+pub(super) fn again_if_busy<T>(result: Result<T>) -> Result<T> {
     result.map_err(|error| if error == EBUSY { EAGAIN } else { error })
 }
 

@@ -10,6 +10,7 @@
 mod attributes;
 mod checksums;
 mod committer;
+mod defragment;
 mod directory;
 mod errors;
 mod file;

@@ -8,6 +8,7 @@
 #include <linux/crc32c.h>
 #include <linux/delay.h>
 #include <linux/exportfs.h>
+#include <linux/fadvise.h>
 #include <linux/falloc.h>
 #include <linux/fiemap.h>
 #include <linux/fileattr.h>

@@ -31,6 +31,9 @@ pub(crate) trait ChecksumOperations: FileSystem {
     /// How many blocks from `start` on are good, given the `checksums` of what was read for them.
     fn verify(inode: &Inode<Self>, start: u64, checksums: &[u32]) -> Result<usize>;
 
+    /// Fails with `EAGAIN` if reading `range` would wait for anything but the data itself.
+    fn check_verifiable_at_once(inode: &Inode<Self>, range: Range<u64>) -> Result;
+
     /// Supplies the block at `start`, which did not pass or could not be read, unless it is damaged.
     fn read_again(inode: &Inode<Self>, start: u64, block: &mut Pages) -> Result;
 

@@ -73,11 +73,13 @@ static inline void compat_readahead(struct readahead_control *rac, const struct 
 typedef struct iomap_write_ops compat_write_ops;
 static inline ssize_t compat_buffered_write(struct kiocb *iocb, struct iov_iter *from, const struct iomap_ops *ops, const compat_write_ops *write_ops) { return iomap_file_buffered_write(iocb, from, ops, write_ops, NULL); }
 static inline int compat_zero_range(struct inode *inode, loff_t start, loff_t length, const struct iomap_ops *ops, const compat_write_ops *write_ops) { return iomap_zero_range(inode, start, length, NULL, ops, write_ops, NULL); }
+static inline int compat_unshare(struct inode *inode, loff_t start, loff_t length, const struct iomap_ops *ops, const compat_write_ops *write_ops) { return iomap_file_unshare(inode, start, length, ops, write_ops); }
 static inline vm_fault_t compat_page_mkwrite(struct vm_fault *fault, const struct iomap_ops *ops) { return iomap_page_mkwrite(fault, ops, NULL); }
 #else
 typedef struct iomap_folio_ops compat_write_ops;
 static inline ssize_t compat_buffered_write(struct kiocb *iocb, struct iov_iter *from, const struct iomap_ops *ops, const compat_write_ops *write_ops) { return iomap_file_buffered_write(iocb, from, ops, NULL); }
 static inline int compat_zero_range(struct inode *inode, loff_t start, loff_t length, const struct iomap_ops *ops, const compat_write_ops *write_ops) { return iomap_zero_range(inode, start, length, NULL, ops); }
+static inline int compat_unshare(struct inode *inode, loff_t start, loff_t length, const struct iomap_ops *ops, const compat_write_ops *write_ops) { return iomap_file_unshare(inode, start, length, ops); }
 static inline vm_fault_t compat_page_mkwrite(struct vm_fault *fault, const struct iomap_ops *ops) { return iomap_page_mkwrite(fault, ops); }
 #endif
 

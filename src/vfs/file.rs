@@ -3,7 +3,11 @@
 //! Operations on an open regular file.
 
 use super::{
-    attributes::sync_if_required, c, errno, io::Io, iomap, page_cache, remap, system::status,
+    attributes::sync_if_required,
+    c, errno,
+    io::Io,
+    iomap, page_cache, remap,
+    system::{status, to_offset},
     CacheLock, FileSystem, Inode, Operations, Read, Remap, SuperBlock, Write,
 };
 use core::{marker::PhantomData, mem::zeroed, ops::Range};
@@ -76,6 +80,29 @@ impl<F: FileSystem> File<F> {
     pub(crate) fn inode(&self) -> &Inode<F> {
         // SAFETY: An open file holds its inode.
         unsafe { Inode::from_raw((*self.0.get()).f_inode) }
+    }
+
+    /// Whether the calling task owns the file, or may act as if it did.
+    pub(crate) fn is_callers_own(&self) -> bool {
+        // SAFETY: An open file holds its mount and its inode.
+        unsafe { c::inode_owner_or_capable(c::file_mnt_idmap(self.0.get()), self.inode().raw()) }
+    }
+
+    /// Starts to read `range` into the page cache.
+    pub(crate) fn prefetch(&self, range: Range<u64>) {
+        // The kernel heeds only so much advice at once.
+        const STEP: usize = 128 << 10;
+        for start in range.step_by(STEP).take_while(|_| !super::fatal_signal_pending()) {
+            // SAFETY: The file is open.
+            unsafe {
+                c::generic_fadvise(
+                    self.0.get(),
+                    to_offset(start),
+                    STEP as i64,
+                    c::POSIX_FADV_WILLNEED as c_int,
+                )
+            };
+        }
     }
 
     /// Runs `action` while the mount is kept writable and unfrozen.

@@ -177,10 +177,23 @@ impl<F: Operations> Read<'_, F> {
         let (start, end) = (wanted.start, wanted.end.min(inode.size()));
         if start >= end {
             return Ok(0);
-        } else if self.must_not_wait() {
-            return Err(EAGAIN);
         }
         self.check_alignment()?;
+        if self.must_not_wait() {
+            // SAFETY: By the invariants. A caller that wants the I/O queued would wait for the data.
+            let would_wait = unsafe {
+                !c::is_sync_kiocb(request)
+                    || c::filemap_range_needs_writeback(
+                        inode.mapping(),
+                        start as i64,
+                        end as i64 - 1,
+                    )
+            };
+            if would_wait {
+                return Err(EAGAIN);
+            }
+            F::check_verifiable_at_once(inode, start..end)?;
+        }
         inode.write_and_wait(start..end)?;
         let block = BLOCK_SIZE as u64;
         let room = (end.next_multiple_of(block) - start / block * block).min(LARGEST_BOUNCE);
@@ -251,6 +264,15 @@ impl<F: Operations> Write<'_, F> {
     fn checked_request(&self, locked: &Inode<F>) -> Result<*mut c::kiocb> {
         self.request_under(locked)
             .and_then(|request| self.pass.as_ref().map(|_| request).ok_or(EINVAL))
+    }
+
+    /// Fails unless all of the memory can be read, since a direct write does not stop half-way.
+    pub(crate) fn check_memory(&self) -> Result {
+        self.request()?;
+        // SAFETY: By the invariants.
+        let unreadable =
+            unsafe { c::fault_in_iov_iter_readable(self.memory, c::iov_iter_count(self.memory)) };
+        (unreadable == 0).then_some(()).ok_or(EFAULT)
     }
 
     /// Whether the call itself must make the write durable.

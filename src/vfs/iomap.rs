@@ -100,6 +100,8 @@ impl<F: Operations> Table<F> {
     };
     pub(super) const MAP_FOR_SWAP: &'static c::iomap_ops =
         &c::iomap_ops { iomap_begin: Some(Self::begin_swap), ..*Self::MAP };
+    pub(super) const MAP_FOR_MOVING: &'static c::iomap_ops =
+        &c::iomap_ops { iomap_begin: Some(Self::begin_move), ..*Self::MAP };
     const WRITE: &'static c::compat_write_ops = &c::compat_write_ops {
         iomap_valid: Some(Self::is_valid),
         // SAFETY: The other callbacks are optional.
@@ -203,6 +205,27 @@ impl<F: Operations> Table<F> {
         // SAFETY: By the callback contract. `out` is ours to fill.
         let (inode, out) = unsafe { (Inode::from_raw(inode), &mut *out) };
         status(Self::map(inode, start, length as u64, Intent::Swap, out))
+    }
+
+    /// Calls all written blocks shared, so that unsharing dirties them.
+    unsafe extern "C" fn begin_move(
+        inode: *mut c::inode,
+        start: i64,
+        length: i64,
+        _flags: u32,
+        out: *mut c::iomap,
+        source: *mut c::iomap,
+    ) -> c_int {
+        // SAFETY: By the callback contract. `out` and `source` are ours to fill.
+        let (inode, out, source) = unsafe { (Inode::from_raw(inode), &mut *out, &mut *source) };
+        status(Self::map(inode, start, length as u64, Intent::Read { may_wait: true }, out).map(
+            |()| {
+                if out.type_ == c::IOMAP_MAPPED {
+                    *source = *out;
+                    out.flags |= c::IOMAP_F_SHARED;
+                }
+            },
+        ))
     }
 
     unsafe extern "C" fn is_valid(inode: *mut c::inode, map: *const c::iomap) -> bool {

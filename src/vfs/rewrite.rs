@@ -6,7 +6,7 @@
 //! So whatever takes the device to hold what the cache shows first writes such pages again. The
 //! mapping's error sequence tells which files can have any.
 
-use super::{c, system::to_offset, Exclusive, FileSystem, Inode, InodeRef, Intent};
+use super::{c, iomap, system::to_offset, Exclusive, FileSystem, Inode, InodeRef, Intent};
 use super::{Operations, SuperBlock};
 use core::{mem::offset_of, ops::Range, ptr, ptr::NonNull, sync::atomic::Ordering::Relaxed};
 use kernel::{
@@ -128,6 +128,30 @@ impl<F: Operations> Exclusive<'_, F> {
         }
         let _pass = self.superblock().gate().enter()?;
         self.rewrite_lost(range)
+    }
+
+    /// Dirties the written blocks in the range that `prepare` returns, if any, and no others.
+    ///
+    /// Nobody can change the file or take a snapshot meanwhile. The caller holds freeze protection.
+    pub(crate) fn dirty_unchanged(
+        &self,
+        prepare: impl FnOnce() -> Result<Option<Range<u64>>>,
+    ) -> Result<bool> {
+        self.check_regular()?;
+        self.check_mutable()?;
+        if self.has_flag(c::S_SWAPFILE) {
+            return Err(ETXTBSY);
+        }
+        let _pass = self.superblock().gate().enter()?;
+        let _no_faults = self.lock_cache();
+        let Some(range) = prepare()? else { return Ok(false) };
+        let (start, length) =
+            (to_offset(range.start), to_offset(range.end.saturating_sub(range.start)));
+        let (map, write) =
+            (iomap::Table::<F>::MAP_FOR_MOVING, iomap::Table::write_operations(self));
+        // SAFETY: The inode is a regular file, and is locked.
+        to_result(unsafe { c::compat_unshare(self.raw(), start, length, map, write) })
+            .map(|()| true)
     }
 
     /// Reads all of `range` and writes it again, so that it gets blocks of its own.

@@ -2,9 +2,10 @@
 
 //! The ioctls that are simplefs's own, shared by the module and the tools.
 //!
-//! Each works on any file or directory of a mounted volume, and needs `CAP_SYS_ADMIN`. Those for
-//! snapshots take a pointer to one encoded [`SnapshotRecord`]. Those for scrub take a pointer to a
-//! block that starts with a record of the `scrub` layer, and replace it with their reply.
+//! All but [`DEFRAGMENT`] work on any file or directory of a mounted volume, and need
+//! `CAP_SYS_ADMIN`. Those for snapshots take a pointer to one encoded [`SnapshotRecord`]. Those for
+//! scrub take a pointer to a block that starts with a record of the `scrub` layer, and replace it
+//! with their reply.
 
 use super::{Epoch, Timestamp, BLOCK_SIZE};
 
@@ -27,6 +28,14 @@ pub const SCRUB_READ: u32 = scrub_command(18);
 pub const SCRUB_JUDGE: u32 = scrub_command(19);
 /// The same, and corrects the bit if that is what the verdict names.
 pub const SCRUB_REPAIR: u32 = scrub_command(20);
+
+/// Rewrites the short extents that start in a range of a file, for its owner.
+///
+/// It takes three native `u64`s: the range's start and end in bytes, and flags. It replaces the
+/// first by the offset to go on from, also when it fails on the way.
+pub const DEFRAGMENT: u32 = ((READ | WRITE) << 30) | (24 << 16) | (FAMILY << 8) | 8;
+/// A flag of [`DEFRAGMENT`]: also copy the blocks that clones or snapshots share.
+pub const DEFRAGMENT_SHARED: u64 = 1;
 
 /// Bytes in an encoded [`SnapshotRecord`].
 pub const RECORD_SIZE: usize = NAME + NAME_CAPACITY;

@@ -17,6 +17,7 @@ mod complete;
 mod delete;
 mod extents;
 mod logged;
+mod relocate;
 mod resize;
 mod sharing;
 mod truncate;

@@ -2,13 +2,14 @@
 
 //! Judging file data by its checksums, and keeping those as the file changes.
 
-use super::Target;
+use super::{Mapping, Target};
 use crate::engine::base::{Buffer, Error, FileBlock, Lock, Platform, Result, BLOCK_SIZE};
 use crate::engine::checksums::Checksums;
 use crate::engine::format::{data_checksum, Digest, Extent, MAX_DIGEST_BLOCKS};
 use crate::engine::inode::{Body, Inode};
 use crate::engine::transaction::{Reader, View};
 use crate::engine::volume::Volume;
+use core::ops::Range;
 
 impl<P: Platform> Volume<P> {
     /// Whether the file's data has checksums. It is then never overwritten behind the journal's back.
@@ -28,6 +29,29 @@ impl<P: Platform> Volume<P> {
     pub fn verify(&self, inode: &Inode<P>, first: FileBlock, checksums: &[u32]) -> Result<usize> {
         let Some(table) = self.checksums_of(inode) else { return Ok(checksums.len()) };
         self.count_good(table, inode.view, &inode.body.read(), first, checksums)
+    }
+
+    /// Fails with [`Error::Busy`] if mapping or verifying `blocks` would wait for a lock or the device.
+    pub fn check_verifiable_at_once(
+        &self,
+        inode: &Inode<P>,
+        mut blocks: Range<FileBlock>,
+    ) -> Result {
+        let Some(table) = self.checksums_of(inode) else { return Ok(()) };
+        let reader = self.reader(inode.view).waiting_if(false);
+        let body = reader.share(&inode.body)?;
+        let digested = FileBlock(body.record.digest().blocks);
+        let is_digested = blocks.start == FileBlock(0) && blocks.end == digested;
+        while !blocks.is_empty() {
+            let Mapping { target, blocks: mut step, .. } =
+                self.find_target(reader, &body, blocks.clone())?.0;
+            if let (Target::Written(home), false) = (target, is_digested) {
+                table.get(reader, home)?;
+                step = step.min(table.room(reader, home));
+            }
+            blocks.start = blocks.start + step;
+        }
+        Ok(())
     }
 
     fn count_good(

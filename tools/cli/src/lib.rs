@@ -4,6 +4,7 @@
 
 mod acl;
 mod cat;
+mod defrag;
 mod editor;
 mod extract;
 mod fuse;
@@ -37,6 +38,7 @@ enum Command {
     #[command(subcommand)]
     Snapshot(snapshot::Snapshot),
     Scrub(scrub::Scrub),
+    Defrag(defrag::Defrag),
     Info(info::Info),
     Ls(ls::Ls),
     Cat(cat::Cat),
@@ -63,6 +65,7 @@ pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Snapshot(command) => command.run(),
         Command::Scrub(command) => command.run(),
+        Command::Defrag(command) => command.run(),
         Command::Info(command) => command.run(),
         Command::Ls(command) => command.run(),
         Command::Cat(command) => command.run(),
