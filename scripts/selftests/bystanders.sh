@@ -79,6 +79,7 @@ test_snapshot_gives_way_while_a_write_is_stalled() {
 
 test_snapshot_waits_for_asynchronous_writes() {
 	local offset writer taker pauses
+	without_checksums
 	new_mapped_volume 16M -o commit=3600
 	random_file "$WORK/new" 8K
 	io -f -d file 'pwrite -q 0 64k' 'truncate 128k' fsync
@@ -212,6 +213,7 @@ count_nowait_writes() { # OFFSET
 test_nowait_overwrite_starts_no_commit() {
 	local flushes
 	only_simplefs
+	without_checksums
 	new_volume 16M
 	remount -o commit=3600
 	io -f -d file 'pwrite -q 0 8k' fsync
@@ -270,4 +272,5 @@ test_writers_go_on_during_a_checkpoint() {
 	assert_changes_go_on_during 8 "$JOURNAL" io . 'label -s new'
 }
 
+also_without_checksums nowait_read_fetches_no_metadata a_file_is_read_but_not_written_while_it_is_cloned
 run_tests

@@ -200,4 +200,6 @@ test_fsx() {
 	fsx -q -N "$(scaled 10000 2000)" -S 1 -P "$WORK" -f "$SELFTESTS/fsx.toml" file
 }
 
+also_without_checksums overwrite_and_append truncate_down_then_up_shows_zeros write_past_the_end_leaves_zeros_between \
+	shared_mapping_keeps_data mapped_bytes_past_the_end_are_dropped fsx
 run_tests

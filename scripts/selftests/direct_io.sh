@@ -73,6 +73,7 @@ new_stored_file() {
 
 # Each write takes long enough for another program to start and run meanwhile.
 new_stored_file_with_slow_writes() {
+	without_checksums
 	new_device 16M
 	format
 	local loop=$DEV sectors
@@ -140,4 +141,7 @@ test_truncation_waits_for_an_asynchronous_write() {
 	dmsetup resume --nolockfs slow
 }
 
+also_without_checksums direct_and_buffered_agree direct_io_bypasses_the_page_cache sector_writes_zero_the_rest_of_the_block \
+	direct_read_stops_at_the_end misaligned_is_refused_and_statx_says_what_is_not asynchronous io_uring \
+	asynchronous_io_at_the_edges_of_an_extent asynchronous_write_from_bad_memory asynchronous_write_spares_a_clone
 run_tests

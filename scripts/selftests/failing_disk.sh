@@ -116,6 +116,7 @@ test_a_failed_commit_stops_the_journal() {
 
 # The write itself succeeds and needs no commit, so only the flush can tell fdatasync.
 test_a_failed_flush_stops_the_journal() {
+	without_checksums
 	new_volume_with_a_file
 	remount
 	set_disk error_flushes
@@ -136,4 +137,5 @@ test_a_failed_checkpoint_leaves_the_log() {
 	cmp file "$WORK/data"
 }
 
+also_without_checksums a_failed_direct_write_changes_nothing failed_asynchronous_io_is_reported
 run_tests

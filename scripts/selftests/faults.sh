@@ -17,7 +17,7 @@ faults() { "$FAULTS" --seed "$SEED" "$@"; }
 # are not zeros, so that a file that shows one is caught.
 new_image() { # PATH
 	perl -e 'print "\356" x (12 << 20)' >"$1"
-	PATH=$PATH:${SIMPLEFS_BUILD:-$TOP/build}/bin mkfs.simplefs -q --no-discard "$1"
+	PATH=$PATH:${SIMPLEFS_BUILD:-$TOP/build}/bin mkfs.simplefs -q --no-discard "${features[@]}" "$1"
 }
 
 # Fails unless ERRORS, as the driver prints them, has some and only those that PATTERN allows.

@@ -19,6 +19,9 @@ FSTYP=${FSTYP:-simplefs}
 KERNEL=${SIMPLEFS_KERNEL:-${KERNEL:-standard}}
 KSFT_SKIP=4
 requested_cases=("$@")
+generated_cases=()
+# Options for mkfs.simplefs, which a case may set.
+features=()
 
 fail() {
 	echo "$*" >&2
@@ -114,7 +117,10 @@ run_case() (
 # Runs the cases named on the command line, or all, in the order of the file, and exits.
 run_tests() {
 	local cases=("${requested_cases[@]#test_}") name number=0 status failures=0 skips=0 started
-	[ ${#cases[@]} -gt 0 ] || mapfile -t cases < <(sed -n 's/^test_\([a-z0-9_]*\)().*/\1/p' "$0")
+	if [ ${#cases[@]} = 0 ]; then
+		mapfile -t cases < <(sed -n 's/^test_\([a-z0-9_]*\)().*/\1/p' "$0")
+		cases+=("${generated_cases[@]}")
+	fi
 	STATE=$(mktemp -d -t selftest.XXXXXX)
 	WORK=$STATE/work
 	chmod 755 "$STATE"

@@ -35,10 +35,22 @@ new_device() { # SIZE [LOSETUP-OPTION]...
 	DEV=$(losetup --find --show "${@:2}" "$IMAGE")
 }
 
+# The volumes that this case goes on to format overwrite in place, and do direct I/O with no copy.
+without_checksums() { features=(-O ^checksums); }
+
+# Adds the case NAME_without_checksums for each NAME.
+also_without_checksums() { # NAME...
+	local name
+	for name; do
+		eval "test_${name}_without_checksums() { only_simplefs; without_checksums; test_$name; }"
+		generated_cases+=("${name}_without_checksums")
+	done
+}
+
 # Formats DEV, and has fsck check it when the case ends.
 format() { # [MKFS-OPTION]...
 	case $FSTYP in
-	simplefs) mkfs.simplefs -q "$@" "$DEV" ;;
+	simplefs) mkfs.simplefs -q "${features[@]}" "$@" "$DEV" ;;
 	ext4) mkfs.ext4 -q -F -b 4096 -m 0 -E lazy_itable_init=1,lazy_journal_init=1 "$@" "$DEV" ;;
 	*) fail "FSTYP is simplefs or ext4, not $FSTYP" ;;
 	esac
@@ -167,6 +179,23 @@ random_file() { # PATH SIZE
 
 # "FIRST..LAST:FLAGS ..." in sectors, for each extent that FIEMAP reports.
 extents() { io -r "$1" 'fiemap -v' | awk '/0x/ { gsub(/[][]/, "", $2); print $2 $NF }' | xargs; }
+
+# The byte of the device that holds a byte of a file.
+address_of() { # FILE OFFSET
+	io -r "$1" 'fiemap -v' | awk -F '[][.: ]+' -v sector=$(($2 / 512)) -v rest=$(($2 % 512)) \
+		'/0x/ && $3 <= sector && sector <= $4 { print ($5 + sector - $3) * 512 + rest }'
+}
+
+# Flips a bit at OFFSET of each file, behind the filesystem's back.
+damage() { # OFFSET FILE...
+	local file address addresses=()
+	sync
+	for file in "${@:2}"; do addresses+=("$(address_of "$file" "$1")"); done
+	unmount_volume
+	for address in "${addresses[@]}"; do sys flip "$IMAGE" "$address"; done
+	mount_volume
+	allow_kernel_messages
+}
 
 # Writes FILE until the volume has no room, and leaves it there.
 fill_volume() { # FILE

@@ -270,4 +270,5 @@ test_a_bad_sector_after_the_log_leaves_the_volume_readable() {
 	assert_all_mail
 }
 
+also_without_checksums clone_after_a_failed_write snapshot_after_a_failed_write
 run_tests

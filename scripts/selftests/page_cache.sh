@@ -89,4 +89,6 @@ test_zeroing_in_many_files_does_not_run_out_of_space() {
 	assert_zeros 200 10 10
 }
 
+also_without_checksums direct_overwrite_raises_the_size_on_the_disk failed_direct_write_keeps_no_space \
+	truncated_bytes_stay_gone_when_an_append_is_written_out_of_order
 run_tests

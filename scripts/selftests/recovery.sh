@@ -140,4 +140,5 @@ test_norecovery_writes_nothing() {
 	[ "$FSTYP" != simplefs ] || assert_status 32 mount -o remount,norecovery "$MNT"
 }
 
+also_without_checksums synced_append_then_overwrite
 run_tests

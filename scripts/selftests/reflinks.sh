@@ -163,4 +163,5 @@ test_synced_clone_survives_a_crash() {
 	cmp -i 8K copy "$WORK/data"
 }
 
+also_without_checksums changing_one_copy_leaves_the_other
 run_tests
