@@ -5,8 +5,9 @@
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use rustix::fs::{fadvise, Advice};
-use simplefs_engine::engine::{BlockNumber, FileBlock, BLOCK_BYTES, BLOCK_SIZE};
-use simplefs_host::{Device, FileDevice};
+use simplefs_engine::engine::format::data_checksum;
+use simplefs_engine::engine::{BlockNumber, FileBlock, InodeNumber, BLOCK_BYTES, BLOCK_SIZE};
+use simplefs_host::{Device, FileDevice, Host};
 use simplefs_pack::{Content, NodeId, Tree};
 use std::num::NonZeroU64;
 use std::sync::{Mutex, PoisonError};
@@ -21,10 +22,14 @@ const THREADS: usize = 4;
 #[derive(Clone, Copy)]
 pub(crate) struct Job {
     pub node: NodeId,
+    pub inode: InodeNumber,
     pub from: FileBlock,
     pub to: BlockNumber,
     pub blocks: u64,
 }
+
+/// A job that is done, and the checksum of each of its blocks.
+pub(crate) type Summed = (Job, Vec<u32>);
 
 /// Jobs, the next one last.
 struct Queue(Mutex<Vec<Job>>);
@@ -56,14 +61,15 @@ impl Queue {
     }
 }
 
-/// Does `jobs`, with a progress bar if standard error is a terminal.
+/// Does `jobs`, with a progress bar if standard error is a terminal. Sums them if told to.
 pub(crate) fn copy_contents(
     tree: &Tree,
     mut jobs: Vec<Job>,
     device: &FileDevice,
     device_name: &str,
+    with_checksums: bool,
     quiet: bool,
-) -> Result<()> {
+) -> Result<Vec<Summed>> {
     let bytes = jobs.iter().map(|job| job.blocks * BLOCK_BYTES).sum();
     let style = ProgressStyle::with_template("Packing {wide_bar} {bytes} of {total_bytes}, {eta}")?;
     let progress = if quiet { ProgressBar::hidden() } else { ProgressBar::new(bytes) };
@@ -71,13 +77,18 @@ pub(crate) fn copy_contents(
 
     jobs.sort_unstable_by_key(|job| std::cmp::Reverse(job.to));
     let queue = Queue(Mutex::new(jobs));
-    let work = || -> Result<()> {
+    let work = || -> Result<Vec<Summed>> {
+        let mut summed = Vec::new();
         let mut buffer = vec![0; BATCH_BLOCKS as usize * BLOCK_SIZE];
         loop {
             let batch = queue.next_batch();
-            let Some(first) = batch.first().map(|job| job.to) else { return Ok(()) };
+            let Some(first) = batch.first().map(|job| job.to) else { return Ok(summed) };
             let bytes = gather(tree, &batch, &mut buffer)?;
             device.write(first, bytes).with_context(|| format!("{device_name}: cannot write"))?;
+            if with_checksums {
+                let mut each = bytes.chunks_exact(BLOCK_SIZE).map(data_checksum::<Host<FileDevice>>);
+                summed.extend(batch.iter().map(|job| (*job, each.by_ref().take(job.blocks as usize).collect())));
+            }
             // Starts writeback now, so that the final flush has little to wait for.
             let length = NonZeroU64::new(bytes.len() as u64);
             let _ = fadvise(
@@ -92,8 +103,9 @@ pub(crate) fn copy_contents(
     thread::scope(|scope| {
         let workers =
             [(); THREADS].map(|()| scope.spawn(|| work().inspect_err(|_| queue.abandon())));
-        workers.into_iter().try_for_each(|worker| {
-            worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        workers.into_iter().try_fold(Vec::new(), |mut all, worker| {
+            all.extend(worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+            Ok(all)
         })
     })
 }

@@ -5,7 +5,7 @@
 //! Names come first and contents second, so that directories lie together and files end to end.
 //! Blocks are mapped before they are written, which is safe only as the volume is not published.
 
-use crate::copy::Job;
+use crate::copy::{Job, Summed};
 use crate::recipe::StagedVolume;
 use crate::staging::Staging;
 use anyhow::{Context, Result};
@@ -67,16 +67,26 @@ fn finish(
             let placement = volume.place(inode, range.clone(), Writer::Direct)?;
             let placement = placement.ok_or(Error::Invalid)?;
             let end = range.end.min(range.start + placement.blocks);
-            volume.complete_write(
-                inode,
-                range.start.offset()..end.offset().min(file.size),
-                None,
-            )?;
-            let (from, to) = (range.start, placement.block);
-            jobs.push(Job { node, from, to, blocks: end - range.start });
+            let (from, to, blocks) = (range.start, placement.block, end - range.start);
+            let bytes = from.offset()..end.offset().min(file.size);
+            if volume.has_checksums(inode) {
+                // The true ones are known only once the contents have been copied.
+                volume.complete_checksummed_write(inode, bytes, &vec![0; blocks as usize])?;
+            } else {
+                volume.complete_write(inode, bytes, None)?;
+            }
+            jobs.push(Job { node, inode: inode.number(), from, to, blocks });
             range.start = end;
         }
     }
     volume.grow(inode, file.size, &change)?;
     volume.release(inode)
+}
+
+/// Gives the files the checksums of what was copied, in an order that no thread's speed affects.
+pub(crate) fn record_checksums(volume: &StagedVolume, mut copied: Vec<Summed>) -> engine::Result {
+    copied.sort_unstable_by_key(|(job, _)| (job.inode.0, job.from));
+    copied.iter().try_for_each(|(job, checksums)| {
+        volume.replace_checksums(&volume.inode(View::Live, job.inode)?, job.from, checksums)
+    })
 }

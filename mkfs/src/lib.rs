@@ -73,7 +73,9 @@ fn run(options: &Options) -> Result<()> {
     let bytes = size.unwrap_or(simplefs_host::Size::of_blocks(geometry.blocks).0);
     let device = target.prepare(bytes).context(name.clone())?;
     if let Some((tree, jobs)) = copies {
-        copy::copy_contents(&tree, jobs, &device, &name, options.quiet)?;
+        let with_checksums = volume.superblock().checksums().is_some();
+        let copied = copy::copy_contents(&tree, jobs, &device, &name, with_checksums, options.quiet)?;
+        layout::record_checksums(&volume, copied).context(name.clone())?;
     }
     volume.platform().device().move_to(device).context(name.clone())?;
     let published = volume.publish().and_then(|()| volume.stop_writing());

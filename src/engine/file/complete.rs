@@ -2,7 +2,7 @@
 
 //! Making data part of a file once it is on the device.
 
-use super::check_range;
+use super::{check_range, Target};
 use crate::engine::base::{
     Error, FileBlock, List, Lock, Platform, Result, Span, BLOCK_BYTES, BLOCK_SIZE,
 };
@@ -88,6 +88,28 @@ impl<P: Platform> Volume<P> {
                 )?);
             }
             Ok((step, proof_of(checksums)))
+        })
+    }
+
+    /// Replaces the checksums of the written blocks from `first` on, whatever those hold.
+    ///
+    /// This is for filling a volume that is not published, whose blocks are mapped before they are
+    /// written. Calls for one file go in order.
+    pub fn replace_checksums(&self, inode: &Inode<P>, first: FileBlock, checksums: &[u32]) -> Result {
+        let table = self.checksums_of(inode).ok_or(Error::Invalid)?;
+        self.in_steps(inode, first..first + checksums.len() as u64, |rest| {
+            self.update(COMPLETION, |transaction| {
+                transaction.change(inode, |transaction, body| {
+                    let reader = transaction.reader();
+                    let mapping = self.find_target(reader, body, rest.clone())?.0;
+                    let Target::Written(home) = mapping.target else { return Err(Error::Invalid) };
+                    let blocks = mapping.blocks.min(table.room(reader, home));
+                    let checksums = &checksums[(rest.start - first) as usize..][..blocks as usize];
+                    let digest = body.digest_after(reader, table, rest.start, checksums)?;
+                    body.record.set_digest(digest);
+                    table.store(transaction, home, checksums).map(|()| rest.start + blocks)
+                })
+            })
         })
     }
 
