@@ -86,8 +86,13 @@ pub(crate) fn copy_contents(
             let bytes = gather(tree, &batch, &mut buffer)?;
             device.write(first, bytes).with_context(|| format!("{device_name}: cannot write"))?;
             if with_checksums {
-                let mut each = bytes.chunks_exact(BLOCK_SIZE).map(data_checksum::<Host<FileDevice>>);
-                summed.extend(batch.iter().map(|job| (*job, each.by_ref().take(job.blocks as usize).collect())));
+                let mut each =
+                    bytes.chunks_exact(BLOCK_SIZE).map(data_checksum::<Host<FileDevice>>);
+                summed.extend(
+                    batch
+                        .iter()
+                        .map(|job| (*job, each.by_ref().take(job.blocks as usize).collect())),
+                );
             }
             // Starts writeback now, so that the final flush has little to wait for.
             let length = NonZeroU64::new(bytes.len() as u64);

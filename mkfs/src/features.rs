@@ -5,7 +5,8 @@
 use simplefs_engine::engine::format::{Features, KNOWN_FEATURES};
 
 /// The read-only features. A new volume has them all.
-const NAMES: [(&str, u64); 1] = [("snapshot_list_copy", Features::SNAPSHOT_LIST_COPY)];
+const NAMES: [(&str, u64); 2] =
+    [("checksums", Features::CHECKSUMS), ("snapshot_list_copy", Features::SNAPSHOT_LIST_COPY)];
 
 /// One word of `-O`.
 #[derive(Clone, Copy, Debug)]

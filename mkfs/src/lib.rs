@@ -74,7 +74,8 @@ fn run(options: &Options) -> Result<()> {
     let device = target.prepare(bytes).context(name.clone())?;
     if let Some((tree, jobs)) = copies {
         let with_checksums = volume.superblock().checksums().is_some();
-        let copied = copy::copy_contents(&tree, jobs, &device, &name, with_checksums, options.quiet)?;
+        let copied =
+            copy::copy_contents(&tree, jobs, &device, &name, with_checksums, options.quiet)?;
         layout::record_checksums(&volume, copied).context(name.clone())?;
     }
     volume.platform().device().move_to(device).context(name.clone())?;

@@ -56,10 +56,11 @@ pub(crate) struct Options {
     #[arg(short = 'J', long = "journal-size", value_name = "SIZE", value_parser = parse_blocks)]
     pub journal_blocks: Option<u64>,
 
-    /// Set features, or with ^ leave them out [default: snapshot_list_copy]
+    /// Set features, or with ^ leave them out [default: checksums,snapshot_list_copy]
     ///
-    /// snapshot_list_copy keeps the list of snapshots twice. simplefs 1.0 can only read a volume
-    /// that has it, and its fsck refuses one.
+    /// checksums protects file data, which is then copied on write. snapshot_list_copy keeps the
+    /// list of snapshots twice. simplefs 1.0 can only read a volume that has either, and its fsck
+    /// refuses one.
     #[arg(short = 'O', long, value_name = "[^]FEATURE,...", value_delimiter = ',')]
     #[arg(value_parser = parse_choice)]
     pub features: Vec<Choice>,

@@ -47,7 +47,10 @@ impl Recipe {
     }
 
     pub fn geometry(&self, bytes: u64) -> Result<Geometry, LayoutError> {
-        Geometry::plan(bytes / BLOCK_BYTES, self.inodes, self.inode_size, self.journal_blocks)
+        let plain =
+            Geometry::plan(bytes / BLOCK_BYTES, self.inodes, self.inode_size, self.journal_blocks)?;
+        let has_checksums = self.features.read_only & Features::CHECKSUMS != 0;
+        Ok(if has_checksums { plain.with_checksum_table() } else { plain })
     }
 
     /// Makes an empty volume in memory.

@@ -95,7 +95,12 @@ impl<P: Platform> Volume<P> {
     ///
     /// This is for filling a volume that is not published, whose blocks are mapped before they are
     /// written. Calls for one file go in order.
-    pub fn replace_checksums(&self, inode: &Inode<P>, first: FileBlock, checksums: &[u32]) -> Result {
+    pub fn replace_checksums(
+        &self,
+        inode: &Inode<P>,
+        first: FileBlock,
+        checksums: &[u32],
+    ) -> Result {
         let table = self.checksums_of(inode).ok_or(Error::Invalid)?;
         self.in_steps(inode, first..first + checksums.len() as u64, |rest| {
             self.update(COMPLETION, |transaction| {
