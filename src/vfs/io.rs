@@ -7,7 +7,7 @@ use super::{
     gate::Pass,
     iomap,
     system::{count_or_status, to_count},
-    Exclusive, File, FileSystem, Inode, Intent, Operations, Pages, Shared, BLOCK_SIZE,
+    Exclusive, File, FileSystem, Inode, Intent, Operations, Shared, BLOCK_SIZE,
 };
 use core::{marker::PhantomData, ops::Range, ptr};
 use kernel::{
@@ -16,9 +16,6 @@ use kernel::{
     prelude::*,
     types::ScopeGuard,
 };
-
-/// The most bytes of a direct read that are verified at once.
-const LARGEST_BOUNCE: u64 = 2 << 20;
 
 /// A `kiocb` and its memory.
 ///
@@ -29,7 +26,7 @@ const LARGEST_BOUNCE: u64 = 2 << 20;
 /// `kiocb` at any moment.
 pub(crate) struct Io<'a, F: FileSystem, const WRITES: bool> {
     request: *mut c::kiocb,
-    memory: *mut c::iov_iter,
+    pub(super) memory: *mut c::iov_iter,
     inode: &'a Inode<F>,
     /// A write stays inside the gate from its check to its last byte, so that no snapshot tears it.
     pass: Option<Pass<'a>>,
@@ -84,7 +81,7 @@ impl<'a, F: Operations, const WRITES: bool> Io<'a, F, WRITES> {
         }))
     }
 
-    fn request(&self) -> Result<*mut c::kiocb> {
+    pub(super) fn request(&self) -> Result<*mut c::kiocb> {
         (!self.request.is_null()).then_some(self.request).ok_or(EIOCBQUEUED)
     }
 
@@ -125,20 +122,6 @@ impl<'a, F: Operations, const WRITES: bool> Io<'a, F, WRITES> {
         })
     }
 
-    /// Fails unless the device could do this I/O directly, so that all files have the same rules.
-    pub(crate) fn check_alignment(&self) -> Result {
-        let (device, Range { start, end }) =
-            (&self.inode.superblock().state().device, self.remaining());
-        self.request()?;
-        // SAFETY: By the invariants, and the device is open.
-        let stray = unsafe {
-            c::iov_iter_alignment(self.memory) & c::bdev_dma_alignment(device.raw) as usize
-        };
-        (stray == 0 && (start | end) % u64::from(device.sector_size()) == 0)
-            .then_some(())
-            .ok_or(EINVAL)
-    }
-
     /// Fails with `EIOCBQUEUED` if the I/O has gone to the device without iomap.
     #[cfg(HAVE_BIO_GET_PAGES)]
     fn queue_if_simple(&mut self, lock: &Shared<'_, F>, intent: Intent) -> Result {
@@ -171,65 +154,13 @@ impl<F: Operations> Read<'_, F> {
         to_count(unsafe { c::filemap_read(self.request()?, self.memory, 0) })
     }
 
-    /// Reads from the device into memory that the program cannot change, and verifies it there.
-    fn read_bounced(&mut self, request: *mut c::kiocb) -> Result<usize> {
-        let (inode, wanted) = (self.inode, self.remaining());
-        let (start, end) = (wanted.start, wanted.end.min(inode.size()));
-        if start >= end {
-            return Ok(0);
-        }
-        self.check_alignment()?;
-        if self.must_not_wait() {
-            // SAFETY: By the invariants. A caller that wants the I/O queued would wait for the data.
-            let would_wait = unsafe {
-                !c::is_sync_kiocb(request)
-                    || c::filemap_range_needs_writeback(
-                        inode.mapping(),
-                        start as i64,
-                        end as i64 - 1,
-                    )
-            };
-            if would_wait {
-                return Err(EAGAIN);
-            }
-            F::check_verifiable_at_once(inode, start..end)?;
-        }
-        inode.write_and_wait(start..end)?;
-        let block = BLOCK_SIZE as u64;
-        let room = (end.next_multiple_of(block) - start / block * block).min(LARGEST_BOUNCE);
-        let mut pages = Pages::new((room / block) as usize)?;
-        let (mut next, mut result) = (start, Ok(()));
-        while next < end && result.is_ok() {
-            let skipped = next % block;
-            let good;
-            (good, result) = inode.read_verified(next..end.min(next - skipped + room), &mut pages);
-            let bytes = &pages[skipped as usize..][..(good - next) as usize];
-            // SAFETY: By the invariants, and the bytes are readable.
-            let copied =
-                unsafe { c::_copy_to_iter(bytes.as_ptr().cast(), bytes.len(), self.memory) };
-            next += copied as u64;
-            if copied < bytes.len() {
-                result = Err(EFAULT);
-            } else if next < end && super::fatal_signal_pending() {
-                result = Err(EINTR);
-            }
-        }
-        // SAFETY: By the invariants.
-        unsafe { (*request).ki_pos = next as i64 };
-        if next == start {
-            result.map(|()| 0)
-        } else {
-            Ok((next - start) as usize)
-        }
-    }
-
     /// Reads from the device. The lock keeps the blocks from being freed.
     pub(crate) fn read_direct(&mut self, lock: &Shared<'_, F>) -> Result<usize> {
         let (request, map) = (self.request_under(lock)?, iomap::Table::<F>::MAP);
         // SAFETY: By the invariants.
         unsafe { c::file_accessed((*request).ki_filp) };
         if F::has_checksums(lock) {
-            return self.read_bounced(request);
+            return self.read_bounced();
         }
         self.queue_if_simple(lock, Intent::Read { may_wait: !self.must_not_wait() })?;
         // SAFETY: By the invariants, and the inode is locked.
@@ -264,15 +195,6 @@ impl<F: Operations> Write<'_, F> {
     fn checked_request(&self, locked: &Inode<F>) -> Result<*mut c::kiocb> {
         self.request_under(locked)
             .and_then(|request| self.pass.as_ref().map(|_| request).ok_or(EINVAL))
-    }
-
-    /// Fails unless all of the memory can be read, since a direct write does not stop half-way.
-    pub(crate) fn check_memory(&self) -> Result {
-        self.request()?;
-        // SAFETY: By the invariants.
-        let unreadable =
-            unsafe { c::fault_in_iov_iter_readable(self.memory, c::iov_iter_count(self.memory)) };
-        (unreadable == 0).then_some(()).ok_or(EFAULT)
     }
 
     /// Whether the call itself must make the write durable.

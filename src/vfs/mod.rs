@@ -19,6 +19,7 @@
 
 mod acl;
 mod attributes;
+mod bounce;
 mod buffer;
 mod c;
 mod checksums;
