@@ -114,8 +114,8 @@ fn the_second_list_of_snapshots_is_chosen_by_mkfs_and_changed_by_tune() {
     let sandbox = Sandbox::new();
     let features = || sandbox.json("simplefs info --json disk")["feature_names"].to_string();
     assert!(sandbox.run("mkfs.simplefs disk 4M").contains("1.0 can only read this volume"));
-    assert_eq!(features(), r#"["snapshot_list_copy"]"#);
-    sandbox.run("mkfs.simplefs -f -O snapshot_list_copy,^snapshot_list_copy disk");
+    assert_eq!(features(), r#"["checksums","snapshot_list_copy"]"#);
+    sandbox.run("mkfs.simplefs -f -O ^checksums,snapshot_list_copy,^snapshot_list_copy disk");
     assert_eq!(features(), "[]");
     assert!(sandbox
         .run("mkfs.simplefs -f -O ^colour disk 2>&1 || true")
