@@ -239,7 +239,7 @@ test_no_cow_flag() {
 	random_file directory/inner/file 64K
 	random_file restored 64K
 	remount
-	assert_eq "$(for name in directory{,/inner{,/file}} empty restored written; do has_no_cow $name; done | xargs)" \
+	assert_eq "$(for name in directory{,/inner{,/file}} empty restored written; do has_no_cow "$name"; done | xargs)" \
 		"yes yes yes yes no no"
 	before=$(extents directory/inner/file)
 	io directory/inner/file 'pwrite -q 4k 4k' fsync

@@ -15,6 +15,7 @@ faults() { "$FAULTS" --seed "$SEED" "$@"; }
 
 # Formats a small volume, so that its journal wraps and its blocks are reused. Its free blocks
 # are not zeros, so that a file that shows one is caught.
+# shellcheck disable=SC2154
 new_image() { # PATH
 	perl -e 'print "\356" x (12 << 20)' >"$1"
 	PATH=$PATH:${SIMPLEFS_BUILD:-$TOP/build}/bin mkfs.simplefs -q --no-discard "${features[@]}" "$1"
