@@ -142,7 +142,7 @@ fn data_is_read_once_in_order_and_only_if_it_has_checksums() {
     let (data, noted) = (volume.geometry().data, reads.clone());
     volume.platform().device().intercept(move |request| {
         if let Request::Read(region) = request {
-            noted.lock().unwrap().extend(data.contains(region).then_some(region));
+            noted.lock().unwrap().extend(data.overlaps(region).then_some(region));
         }
         Ok(())
     });
@@ -153,7 +153,8 @@ fn data_is_read_once_in_order_and_only_if_it_has_checksums() {
         "{reads:?}"
     );
     // The root directory has a node.
-    assert_eq!(reads.iter().map(|region| region.blocks).sum::<u64>(), 2048 + 1);
+    let inside = reads.iter().map(|region| region.end() - region.start.max(data.start));
+    assert_eq!(inside.sum::<u64>(), 2048 + 1);
 }
 
 #[test]

@@ -12,7 +12,7 @@ use crate::observe::observe;
 use crate::random::{hash_block, Random};
 use crate::scrub;
 use anyhow::{ensure, Context, Result};
-use simplefs_engine::engine::{Block, BlockNumber, OpenError, Region};
+use simplefs_engine::engine::{Block, BlockNumber, LogDamage, OpenError, Region};
 use simplefs_host::MemoryDevice;
 use std::collections::HashSet;
 use std::ops::Range;
@@ -345,7 +345,11 @@ impl Explorer<'_> {
         let volume = volume.context("mounting")?;
         self.tally.in_deletion += u64::from(is_new && volume.state().deleting.0 != 0);
         let position = disk.position();
-        fsck::require_clean(&disk)?;
+        // A torn frame can lack exactly one bit, which nothing can tell from a flipped one.
+        let is_mended = matches!(volume.log_damage(), Some(LogDamage::FlippedBit(_)));
+        if !is_mended {
+            fsck::require_clean(&disk)?;
+        }
         scrub::require_clean(&volume)?;
         // Some states are also read as a read-only mount sees them.
         let read_only =
@@ -353,6 +357,9 @@ impl Explorer<'_> {
         ensure!(disk.position() == position, "a reader wrote to the device");
 
         volume.start_writing()?;
+        if is_mended {
+            fsck::require_clean(&disk)?;
+        }
         volume.recover().context("recovering")?;
         let found = observe(&volume, &[])?;
         expectation.judge(&found)?;
