@@ -55,7 +55,7 @@ impl LostCommit {
         }
         for (&at, _) in earlier.range(disk.geometry.data.start..disk.geometry.data.end()) {
             let block = disk.read(at, BlockKind::Node)?;
-            if block.header.kind == BlockKind::Node as u32 {
+            if (block.header.kind, block.header.address) == (BlockKind::Node as u32, at) {
                 this.take(disk, &block, BODY, block.header.owner, latest);
             }
         }

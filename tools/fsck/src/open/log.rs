@@ -120,9 +120,10 @@ impl Log<'_> {
         }
         // Whatever of a bitmap was logged is the best evidence of what is in use.
         let seed = Seed::new::<AnyHost>(&self.superblock.uuid);
-        for block in replay.blocks.values_mut().filter(|_| !lost.is_empty()) {
+        let data = self.superblock.geometry.data;
+        for (at, block) in replay.blocks.iter_mut().filter(|_| !lost.is_empty()) {
             let kinds = [BlockKind::Bitmap, BlockKind::Summary].map(|kind| kind as u32);
-            if kinds.contains(&Header::of(block).kind) {
+            if kinds.contains(&Header::of(block).kind) && !data.contains(Region::single(*at)) {
                 seed.seal::<AnyHost>(block);
             }
         }
