@@ -225,6 +225,21 @@ test_swap_needs_no_preparation() {
 	assert_all_readable
 }
 
+test_refused_swap_file_can_be_mended() {
+	local blocks
+	new_checksummed_volume
+	io -f swap 'pwrite -q 0 4m' 'truncate 8m' fsync
+	chmod 600 swap
+	mkswap -q swap
+	blocks=$(free_blocks)
+	assert_fails 'Invalid argument' swapon swap
+	assert_logged 'cannot have holes'
+	assert_eq "$(free_blocks)" "$blocks"
+	fallocate -l 8M swap
+	swapon swap
+	swapoff swap
+}
+
 has_no_cow() { [[ $(lsattr -d "$1") == *C*\ * ]] && echo yes || echo no; }
 
 test_no_cow_flag() {

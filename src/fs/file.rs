@@ -108,7 +108,7 @@ fn write_direct_alone(io: &mut Write<'_>) -> Result<usize> {
 fn write_out(inode: &Inode, bytes: &Range<u64>) -> Result {
     inode.write_and_wait(bytes.clone())?;
     // Another task may have been told of the failure. A write that failed stays pending.
-    if inode.may_have_lost(bytes)
+    if inode.has_failed_writes()
         && inode.any_mapping(FileBlock::touching(bytes), |mapping| Ok(mapping.pending))?
     {
         return Err(EIO);
@@ -120,11 +120,14 @@ fn write_out(inode: &Inode, bytes: &Range<u64>) -> Result {
 /// Leaves the file as the device has it, after `bytes` could not be written there.
 #[cold]
 fn take_back(inode: &Exclusive<'_>, bytes: &Range<u64>, least_size: u64) {
+    let cache = inode.lock_cache();
+    // First, since this waits for what is still being written and may raise the stored size.
+    inode.drop_clean(bytes.clone());
     let size = least_size.max(inode.handle().attributes().size);
     if size < inode.size() {
-        inode.lock_cache().truncate(size);
+        cache.truncate(size);
     }
-    inode.drop_clean(bytes.clone());
+    drop(cache);
     abandon_write(inode, bytes);
 }
 
@@ -145,8 +148,8 @@ fn write_bounced(io: &mut Write<'_>) -> Result<usize> {
     let written = write_cached(io, &lock)?;
     io.leave_gate();
     let bytes = range.start..range.start + written as u64;
-    // Only a write that extends the file keeps others waiting, so that a failure can shorten it.
-    let lock = (bytes.end > old_size).then_some(lock);
+    // Others wait only if a failure would shorten the file, or take back their part of a block.
+    let lock = (bytes.end > old_size || !is_aligned(&bytes)).then_some(lock);
     if let Err(error) = write_out(inode, &bytes) {
         match lock {
             Some(lock) => take_back(&lock, &bytes, old_size),

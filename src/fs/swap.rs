@@ -28,11 +28,13 @@ pub(super) fn prepare(inode: &Exclusive<'_>, slots: Range<u64>) -> Result {
     let (superblock, size) = (inode.superblock(), inode.size());
     inode.store(0..u64::MAX)?;
     let whole = FileBlock::touching(&(0..size));
-    // Such a file is refused next, with the reason, and keeps its contents.
-    if inode.any_mapping(whole.clone(), |mapping| Ok(mapping.target == Target::Hole))?
+    let used = FileBlock(0)..FileBlock::containing(size);
+    if inode.any_mapping(used, |mapping| Ok(mapping.target == Target::Hole))?
         || superblock.query(|engine| engine.has_clones(inode.handle(), whole.clone()))?
     {
-        return Ok(());
+        let message = "a swap file cannot have holes or clones; make it anew with fallocate";
+        log_error(superblock.volume().device.name(), format_args!("{message}"));
+        return Err(EINVAL);
     }
     let unshare = || {
         for kept in [0..slots.start, slots.end.min(size)..size] {
@@ -51,6 +53,8 @@ pub(super) fn prepare(inode: &Exclusive<'_>, slots: Range<u64>) -> Result {
         }
         // A mapping may have dirtied the file since.
         inode.write_and_wait(0..u64::MAX)?;
+        // What is still pending belongs to writes that failed.
+        superblock.query(|engine| engine.release(inode.handle()))?;
         superblock.change(|engine| engine.drop_checksums(inode.handle()))
     };
     unshare().inspect_err(|error| {

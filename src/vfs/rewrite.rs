@@ -21,19 +21,22 @@ impl<F: FileSystem> Inode<F> {
         unsafe { &raw mut (*self.mapping()).wb_err }
     }
 
+    /// Whether a write has failed since the file was last wholly on the device.
+    #[inline]
+    pub(crate) fn has_failed_writes(&self) -> bool {
+        // SAFETY: The inode is alive, and the sequence is only ever changed atomically.
+        unsafe { self.write_errors().read_volatile() != self.rewritten_after.load(Relaxed) }
+    }
+
     /// Whether clean pages in `range` may show something that the device does not have.
     #[inline]
     pub(crate) fn may_have_lost(&self, range: &Range<u64>) -> bool {
-        // SAFETY: The inode is alive, and the sequence is only ever changed atomically.
-        unsafe {
-            self.write_errors().read_volatile() != self.rewritten_after.load(Relaxed)
-                && !range.is_empty()
-                && c::filemap_range_has_page(
-                    self.mapping(),
-                    to_offset(range.start),
-                    to_offset(range.end - 1),
-                )
+        if !self.has_failed_writes() || range.is_empty() {
+            return false;
         }
+        let (first, last) = (to_offset(range.start), to_offset(range.end - 1));
+        // SAFETY: The inode is alive.
+        unsafe { c::filemap_range_has_page(self.mapping(), first, last) }
     }
 }
 
@@ -71,7 +74,9 @@ impl<F: Operations> Inode<F> {
             while c::filemap_get_folios(self.mapping(), &mut next, last, &mut batch) != 0 {
                 let result = batch.folios[..batch.nr.into()].iter().try_for_each(|folio| {
                     let bytes = bytes_of(*folio);
-                    if F::may_miss_writes(self, bytes.clone())? {
+                    // With checksums a folio is whole or empty, and an empty one has lost nothing.
+                    let is_empty = F::has_checksums(self) && !c::folio_test_uptodate(*folio);
+                    if !is_empty && F::may_miss_writes(self, bytes.clone())? {
                         self.dirty_folio_at(bytes.start)?;
                     }
                     Ok::<(), Error>(())
@@ -178,6 +183,8 @@ impl<F: Operations> SuperBlock<F> {
         let mut inode = self.next_failed_inode(None);
         while let Some(failed) = &inode {
             if failed.may_have_lost(&(0..u64::MAX)) {
+                // A direct write that failed may be taking its pages back.
+                let _lock = failed.lock_for_fault()?;
                 failed.rewrite_lost(0..u64::MAX)?;
             }
             inode = self.next_failed_inode(Some(failed));

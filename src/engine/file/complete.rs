@@ -226,7 +226,7 @@ impl<P: Platform> Update<'_, P> {
             }
         };
         if let Some(span) = write {
-            body.pending.remove(&Span { end: mapped.end().0, ..span })?;
+            body.pending.remove(volume, &Span { end: mapped.end().0, ..span })?;
         }
         Ok(Step { end: mapped.end(), mapped: Some(mapped.region) })
     }

@@ -145,6 +145,7 @@ impl<P: Platform> PendingWrites<P> {
         self.spare += more;
         self.blocks += blocks;
         if replaces {
+            volume.allocator.begin_replacing(blocks);
             self.replacing.insert(numbers(&range), ())?;
         } else {
             self.filling += data;
@@ -160,12 +161,13 @@ impl<P: Platform> PendingWrites<P> {
     }
 
     /// Forgets `span`, whose reservation has been used or returned.
-    pub(in crate::engine) fn remove(&mut self, span: &Span<Stage>) -> Result {
+    pub(in crate::engine) fn remove(&mut self, volume: &Volume<P>, span: &Span<Stage>) -> Result {
         self.blocks -= span.length();
         if span.value != Stage::Converting {
             let mut filling = span.length();
             while let Some(part) = self.replacing.first_in(span.start..span.end) {
                 filling -= part.length();
+                volume.allocator.end_replacing(part.length());
                 self.replacing.remove(part.start..part.end)?;
             }
             self.filling -= filling;
@@ -202,7 +204,7 @@ impl<P: Platform> PendingWrites<P> {
                 }
                 Stage::Reserved | Stage::Converting => {}
             }
-            self.remove(&span)?;
+            self.remove(volume, &span)?;
             if span.value != Stage::Converting {
                 volume.allocator.give_back_data(span.length());
             }

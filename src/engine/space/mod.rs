@@ -51,7 +51,9 @@ pub(crate) struct Allocator<P: Platform> {
     unused: Counter,
     /// The reserved blocks that are for the metadata of pending writes.
     spares: Counter,
-    /// How many reservations were refused only because of the spares.
+    /// The reserved blocks that are for data which takes the place of other data.
+    replacing: Counter,
+    /// How many reservations were refused only because of those two.
     postponements: Counter,
     /// Blocks that `df` does not show, so that a full volume can still be tidied.
     pool: u64,
@@ -76,6 +78,7 @@ impl<P: Platform> Allocator<P> {
             held: Counter::new(0),
             unused: Counter::new(0),
             spares: Counter::new(0),
+            replacing: Counter::new(0),
             postponements: Counter::new(0),
             pool: reservation::pool_for(superblock),
             free_inodes: Counter::new(0),

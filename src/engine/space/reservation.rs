@@ -77,12 +77,23 @@ impl<P: Platform> Allocator<P> {
 
     #[cold]
     fn refusal(&self, wanted: u64) -> Error {
-        let Some(excess) = self.unused.get().checked_sub(wanted) else { return Error::NoSpace };
-        if self.spares.get() <= excess {
+        let unused = self.unused.get();
+        if unused >= wanted + self.spares.get() {
             return Error::Busy;
+        } else if unused + self.replacing.get() >= wanted {
+            self.postponements.add(1);
         }
-        self.postponements.add(1);
         Error::NoSpace
+    }
+
+    /// Notes that `blocks` of a pending write replace others, which completing it may free.
+    pub(crate) fn begin_replacing(&self, blocks: u64) {
+        self.replacing.add(blocks);
+    }
+
+    /// Undoes [`Allocator::begin_replacing`].
+    pub(crate) fn end_replacing(&self, blocks: u64) {
+        self.replacing.subtract(blocks);
     }
 
     pub(crate) fn postponements(&self) -> u64 {

@@ -186,7 +186,7 @@ impl<P: Platform> Volume<P> {
         result
     }
 
-    /// How often [`Error::NoSpace`] was due only to what pending writes hold for their worst case.
+    /// How often [`Error::NoSpace`] was due only to what pending writes hold until they complete.
     ///
     /// If this rose during a call that failed so, write data back and call again.
     pub fn postponements(&self) -> u64 {

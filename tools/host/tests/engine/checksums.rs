@@ -230,3 +230,19 @@ fn a_flipped_bit_in_a_frame_with_file_data_is_corrected() {
     image.write(frame, &bytes).unwrap();
     assert_eq!(Fixture::mount(image).files(), volume.files());
 }
+
+#[test]
+fn space_that_a_copy_is_about_to_return_is_worth_waiting_for() {
+    let volume = checksummed(4 * MIB);
+    let (file, other) = (volume.file("f", &[1; 600 * BLOCK_SIZE]), volume.file("other", b""));
+    let mut rest = FileBlock(0)..FileBlock(600);
+    while let Ok(Some(placement)) = volume.place(&file, rest.clone(), Writer::Cache) {
+        rest.start = placement.start + placement.blocks;
+    }
+    let before = volume.postponements();
+    assert_eq!(volume.write_at(&other, 0, &[2; BLOCK_SIZE]), Err(Error::NoSpace));
+    assert!(volume.postponements() > before);
+
+    volume.complete_write(&file, 0..rest.start.offset(), None).unwrap();
+    volume.write_all_at(&other, 0, &[2; 100 * BLOCK_SIZE]).unwrap();
+}
