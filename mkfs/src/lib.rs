@@ -18,7 +18,7 @@ mod staging;
 mod target;
 
 pub use features::{describe_features, feature_names};
-pub use report::{regions, summary};
+pub use report::{all_regions, regions, summary};
 pub use signatures::identify;
 pub use simplefs_pack::{self as source, source_date};
 

@@ -3,7 +3,7 @@
 //! Describes a volume's layout.
 
 use anyhow::Result;
-use simplefs_engine::engine::{Geometry, Platform, Region, Volume};
+use simplefs_engine::engine::{Geometry, Platform, Region, Superblock, Volume};
 use simplefs_host::{escape, Size};
 use std::fmt::Write;
 use std::ops::Range;
@@ -24,6 +24,16 @@ pub fn regions(geometry: &Geometry) -> [(&'static str, Range<u64>); 8] {
     ]
 }
 
+/// The same, and the table of checksums if it has a region of its own.
+pub fn all_regions(superblock: &Superblock) -> Vec<(&'static str, Range<u64>)> {
+    let (geometry, table) = (&superblock.geometry, superblock.checksum_table().region);
+    let mut all = Vec::from(regions(geometry));
+    if table.blocks > 0 && !geometry.data.overlaps(table) {
+        all.insert(all.len() - 2, ("checksums", table.start.0..table.end().0));
+    }
+    all
+}
+
 /// A volume's identity, free space, features and regions, as lines of text.
 pub fn summary<P: Platform>(volume: &Volume<P>) -> Result<String> {
     let superblock = volume.superblock();
@@ -39,7 +49,7 @@ pub fn summary<P: Platform>(volume: &Volume<P>) -> Result<String> {
     writeln!(text, "Inodes     {inodes} of {} bytes, {free} free", geometry.inode_size)?;
     text += &crate::describe_features(superblock.features);
     writeln!(text, "\n{:<17} {:>12} {:>12} {:>11}", "Region", "First block", "Blocks", "Size")?;
-    for (name, Range { start, end }) in regions(geometry) {
+    for (name, Range { start, end }) in all_regions(superblock) {
         let size = Size::of_blocks(end - start);
         writeln!(text, "{name:<17} {start:>12} {:>12} {size:>11}", end - start)?;
     }

@@ -5,6 +5,7 @@
 mod new_volume;
 mod rollback;
 mod snapshot;
+mod switch;
 mod upkeep;
 
 pub use new_volume::{format_volume, format_volume_with, FormatOptions};

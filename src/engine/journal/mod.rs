@@ -146,6 +146,9 @@ impl<P: Platform> Journal<P> {
             disk,
         };
         journal.damage = journal.replay()?;
+        if let Some(later) = journal.replayed_superblock() {
+            journal.disk.superblock = journal.disk.superblock.with_checksums_of(&later);
+        }
         Ok(journal)
     }
 

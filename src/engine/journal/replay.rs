@@ -13,7 +13,8 @@ use crate::engine::base::{
     Block, BlockNumber, Buffer, BufferGuard, Error, Lock, Marks, Platform, Result, BLOCK_SIZE,
 };
 use crate::engine::format::{
-    Field, FrameHeader, JournalHeader, Record, SaltedJournalHeader, FRAME_BLOCKS, MAX_LOGGED_BLOCKS,
+    Field, FrameHeader, JournalHeader, Record, SaltedJournalHeader, Superblock, FRAME_BLOCKS,
+    MAX_LOGGED_BLOCKS,
 };
 
 /// How often a reader of a mounted device starts again because the log has.
@@ -42,6 +43,13 @@ impl<P: Platform> Journal<P> {
             self.undo_replay()?;
         }
         self.replay_from(salted, false)
+    }
+
+    /// The superblock, if the log has changed it.
+    pub(super) fn replayed_superblock(&self) -> Option<Superblock> {
+        let mut log = self.log.write();
+        let block = log.pinned.get(BlockNumber(0))?.buffer.lock();
+        Superblock::parse::<P>(&block, BlockNumber(0)).ok()
     }
 
     /// Gives the blocks that replay has changed the contents of their homes.

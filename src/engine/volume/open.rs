@@ -61,11 +61,12 @@ impl<P: Platform> Volume<P> {
         if volume > device {
             return Err(OpenError::Truncated { volume, device });
         }
+        let journal = Journal::open(Disk::new(platform, superblock))?;
         Ok(Self {
             open_snapshots: Lock::new(LockClass::Snapshots, Default::default())?,
             ledger: Ledger::new()?,
-            allocator: Allocator::new(superblock)?,
-            store: Store::new(Journal::open(Disk::new(platform, superblock))?),
+            allocator: Allocator::new(&journal.disk().superblock)?,
+            store: Store::new(journal),
         })
     }
 

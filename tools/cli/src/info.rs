@@ -5,6 +5,7 @@
 use crate::offset::Offset;
 use crate::output::{exact_time, local_time};
 use crate::reader::open_to_read;
+use crate::runs::numbered;
 use crate::snapshot::list_image;
 use anyhow::Result;
 use clap::Args;
@@ -36,18 +37,21 @@ impl Info {
         let snapshots = list_image(&volume, false)?.len();
         // Replay into memory pins the blocks that it changes.
         let replayed = volume.pinned_blocks() > 0;
+        let table = superblock.checksums().map(|table| table.region);
         let mut out = io::stdout().lock();
         if !self.json {
             let (version, created) = (superblock.version, local_time(superblock.created));
             writeln!(out, "Format     simplefs {version}, made {created}")?;
             writeln!(out, "Journal    {}", if replayed { "not yet replayed" } else { "empty" })?;
             writeln!(out, "Snapshots  {snapshots}")?;
+            let place = table.map(|own| numbered("block", own.start.0..own.end().0));
+            writeln!(out, "Checksums  {}", place.map_or("off".into(), |own| format!("in {own}")))?;
             return Ok(write!(out, "{}", simplefs_mkfs::summary(&volume)?)?);
         }
 
         let (geometry, features, usage) =
             (&superblock.geometry, superblock.features, volume.usage());
-        let regions = simplefs_mkfs::regions(geometry).map(|(name, blocks)| {
+        let regions = simplefs_mkfs::all_regions(superblock).into_iter().map(|(name, blocks)| {
             json!({ "name": name, "start": blocks.start, "blocks": blocks.end - blocks.start })
         });
         let object = json!({
@@ -58,6 +62,7 @@ impl Info {
                 "incompatible": features.incompatible,
             },
             "feature_names": simplefs_mkfs::feature_names(features),
+            "checksum_table": table.map(|own| json!({ "start": own.start.0, "blocks": own.blocks })),
             "label": escape(volume.label()?.as_bytes()),
             "uuid": Uuid::from_bytes(superblock.uuid).to_string(),
             "created": exact_time(superblock.created),

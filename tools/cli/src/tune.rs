@@ -3,6 +3,7 @@
 //! `simplefs tune`.
 
 use crate::offset::Offset;
+use crate::output::warn;
 use anyhow::{Context, Result};
 use clap::{ArgGroup, Args, ValueEnum};
 use simplefs_engine::engine::{read_superblock, BlockNumber};
@@ -24,6 +25,10 @@ pub(crate) struct Tune {
     /// An image file or block device that is not in use
     image: PathBuf,
 
+    /// Keep checksums of file data; simplefs 1.0 can then only read the volume
+    #[arg(long, value_name = "on|off", group = "change", hide_possible_values = true)]
+    checksums: Option<Switch>,
+
     /// Keep the list of snapshots twice; simplefs 1.0 can then only read the volume
     #[arg(long, value_name = "on|off", group = "change", hide_possible_values = true)]
     snapshot_list_copy: Option<Switch>,
@@ -39,6 +44,20 @@ impl Tune {
         if let Some(switch) = self.snapshot_list_copy {
             simplefs_fsck::set_snapshot_list_copy(device.clone(), switch == Switch::On)
                 .context(name.clone())?;
+        }
+        let mut unreadable = Vec::new();
+        if let Some(switch) = self.checksums {
+            let bar = simplefs_fsck::Bar::new("Computing checksums");
+            let progress = &|done, total| bar.show(done, total);
+            unreadable =
+                simplefs_fsck::set_checksums(device.clone(), switch == Switch::On, progress)
+                    .context(name.clone())?;
+        }
+        for block in unreadable {
+            warn(format_args!(
+                "{name}: block {block} cannot be read, and has no checksum; \
+                 simplefs scrub names its file"
+            ));
         }
         let features = read_superblock(&Host::new(device), BlockNumber(0)).context(name)?.features;
         Ok(write!(io::stdout(), "{}", simplefs_mkfs::describe_features(features))?)

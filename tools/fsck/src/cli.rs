@@ -124,7 +124,7 @@ impl Arguments {
         let access = if repairs == Repairs::None { Access::Read } else { Access::Write };
         let device = FileDevice::open_at(&self.volume, access, self.offset.unwrap_or(0))?;
         refuse_other_formats(&device, &self.volume).with_context(|| escape_path(&self.volume))?;
-        let bar = Bar::new();
+        let bar = Bar::new("Checking");
         let progress = |done, total| bar.show(done, total);
         let options = Options { repairs, force, progress: &progress };
         let device = Uncached { device };

@@ -23,7 +23,7 @@ pub(crate) type AnyHost = Host<Arc<Overlay>>;
 pub(crate) struct Disk {
     pub volume: Volume<AnyHost>,
     pub geometry: Geometry,
-    seed: Seed,
+    pub seed: Seed,
     /// The bits that reading has corrected.
     pub flips: RefCell<BTreeMap<BlockNumber, Flip>>,
     /// The blocks whose correction the rest of the volume has contradicted.

@@ -36,13 +36,7 @@ impl Flip {
         if (header.kind ^ kind as u32).count_ones() + (header.address.0 ^ at.0).count_ones() > 1 {
             return None;
         }
-        let mut corrected = *block;
-        seed.seal::<AnyHost>(&mut corrected);
-        let bit = match header.checksum ^ Header::of(&corrected).checksum {
-            syndrome if syndrome.is_power_of_two() => syndrome.ilog2() as usize,
-            syndrome => find_flipped_bit(syndrome, BLOCK_SIZE - u32::SIZE)? + u32::BITS as usize,
-        };
-        corrected = *block;
+        let (bit, mut corrected) = (proposed_bit(block, seed)?, *block);
         corrected[bit / 8] ^= 1 << (bit % 8);
         is_plausible(&corrected, at, kind).then(|| {
             *block = corrected;
@@ -60,11 +54,25 @@ impl Flip {
             BlockKind::Node => "a node of a file's tree",
             BlockKind::Ledger => "a node of the ledger",
         };
-        let (byte, bit) = (self.bit / 8, self.bit % 8);
-        let damage =
-            format!("{name} is damaged: bit {bit} of byte {byte} in block {at} is flipped");
-        Problem::routine(damage, "correct the bit")
+        problem(name, self.bit, at)
     }
+}
+
+/// The bit whose flipping would make the checksum of `block` right.
+pub(crate) fn proposed_bit(block: &Block, seed: Seed) -> Option<usize> {
+    let mut sealed = *block;
+    seed.seal::<AnyHost>(&mut sealed);
+    Some(match Header::of(block).checksum ^ Header::of(&sealed).checksum {
+        syndrome if syndrome.is_power_of_two() => syndrome.ilog2() as usize,
+        syndrome => find_flipped_bit(syndrome, BLOCK_SIZE - u32::SIZE)? + u32::BITS as usize,
+    })
+}
+
+/// That `bit` is flipped in block `at`, which is or belongs to `name`.
+pub(crate) fn problem(name: &str, bit: usize, at: BlockNumber) -> Problem {
+    let (byte, bit) = (bit / 8, bit % 8);
+    let damage = format!("{name} is damaged: bit {bit} of byte {byte} in block {at} is flipped");
+    Problem::routine(damage, "correct the bit")
 }
 
 /// Whether all that a block of `kind` at `at` says twice or must leave zero is right.

@@ -2,10 +2,10 @@
 
 //! `fsck.simplefs`: checks and repairs volumes, and rolls them back to a snapshot.
 //!
-//! - `device`, `open`, `disk` and `flip` get at the blocks, however damaged they are.
+//! - `device`, `open`, `disk`, `table` and `flip` get at the blocks, however damaged they are.
 //! - `check` finds out whether anything is wrong, in one pass and little memory.
 //! - `plan` finds out exactly what is wrong with a damaged view, and what to make of it.
-//! - `rebuild`, `rollback` and `tune` write.
+//! - `rebuild`, `rollback`, `switch` and `tune` write.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -22,10 +22,13 @@ mod rebuild;
 mod report;
 mod rollback;
 mod runs;
+mod switch;
+mod table;
 mod tune;
 
 pub use cli::{command, main};
 pub use device::{undo, UndoFile};
+pub use progress::Bar;
 pub use report::{Failure, Problem, Report};
 
 use check::Findings;
@@ -33,7 +36,7 @@ use device::Medium;
 use disk::Disk;
 use open::Opened;
 use simplefs_engine::engine::format::JournalHeader;
-use simplefs_engine::engine::{Epoch, Error, InodeNumber};
+use simplefs_engine::engine::{BlockNumber, Epoch, Error, InodeNumber};
 use simplefs_host::Device;
 use std::sync::Arc;
 
@@ -96,6 +99,17 @@ pub fn rollback(device: impl Device, name: &[u8]) -> Result<(), Failure> {
 /// Gives a sound volume the second list of its snapshots and the feature bit, or takes both away.
 pub fn set_snapshot_list_copy(device: impl Device, is_on: bool) -> Result<(), Failure> {
     Medium::run(device, None, |medium| tune::set_snapshot_list_copy(medium, is_on))
+}
+
+/// Gives the file data of a sound volume checksums, or takes them away. A power cut loses nothing.
+///
+/// Returns the blocks that could not be read. Reading those goes on failing until they are written.
+pub fn set_checksums(
+    device: impl Device,
+    is_on: bool,
+    progress: Progress,
+) -> Result<Vec<BlockNumber>, Failure> {
+    Medium::run(device, None, |medium| switch::set_checksums(medium, is_on, progress))
 }
 
 fn run_on(medium: &Arc<Medium>, options: Options) -> Result<Report, Failure> {

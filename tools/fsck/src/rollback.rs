@@ -72,7 +72,7 @@ pub(crate) fn finish(
     if restore_what_is_left(&disk, &findings)? {
         findings = Findings::gather(&disk, progress)?;
     }
-    if findings.survey.damaged().next().is_some() {
+    if !findings.survey.groups.is_empty() {
         findings.describe(&disk, &mut found)?;
     }
     found.problems.into_iter().filter(|own| !own.is_routine).for_each(|own| report.add(own));

@@ -77,6 +77,11 @@ impl<T: Copy + PartialEq> Runs<T> {
         self.update(region, |_, _| value);
     }
 
+    pub fn remove(&mut self, region: Region) {
+        let held: Vec<_> = self.pieces(region).filter(|(_, value)| value.is_some()).collect();
+        held.into_iter().for_each(|(piece, _)| self.cut_out(piece));
+    }
+
     /// Removes `piece` from the one run that holds it.
     fn cut_out(&mut self, piece: Region) {
         let Some((&start, run)) = self.0.range_mut(..=piece.start).next_back() else { return };

@@ -17,7 +17,8 @@ use std::sync::Arc;
 /// A leaf holds 44 snapshots; this leaves room for the nodes above.
 const SNAPSHOTS_PER_BLOCK: usize = 40;
 
-pub(crate) fn set_snapshot_list_copy(medium: &Arc<Medium>, is_on: bool) -> Result<(), Failure> {
+/// Opens and checks a volume, which must be sound.
+pub(crate) fn open_sound(medium: &Arc<Medium>) -> Result<(Opened, Findings), Failure> {
     let progress = &|_, _| {};
     let (opened, mut report) = (Opened::new(medium, progress)?, Report::default());
     if rollback::unfinished(&opened.disk)?.is_some() {
@@ -26,11 +27,18 @@ pub(crate) fn set_snapshot_list_copy(medium: &Arc<Medium>, is_on: bool) -> Resul
     opened.describe(&mut report);
     let findings = Findings::gather(&opened.disk, progress)?;
     findings.describe(&opened.disk, &mut report)?;
-    let (mut superblock, snapshots) = (opened.superblock, findings.moments.len() - 1);
-    let needed = snapshots.div_ceil(SNAPSHOTS_PER_BLOCK) + usize::from(snapshots > 0);
     if !report.is_clean() {
         return Err(Failure::Damaged(Box::new(report)));
-    } else if superblock.features.has_snapshot_list_copy() == is_on {
+    }
+    Ok((opened, findings))
+}
+
+pub(crate) fn set_snapshot_list_copy(medium: &Arc<Medium>, is_on: bool) -> Result<(), Failure> {
+    let (progress, mut report) = (&|_, _| {}, Report::default());
+    let (opened, findings) = open_sound(medium)?;
+    let (mut superblock, snapshots) = (opened.superblock, findings.moments.len() - 1);
+    let needed = snapshots.div_ceil(SNAPSHOTS_PER_BLOCK) + usize::from(snapshots > 0);
+    if superblock.features.has_snapshot_list_copy() == is_on {
         return Ok(());
     } else if is_on && findings.state.free_blocks < needed as u64 {
         return Err(Error::NoSpace.into());

@@ -4,6 +4,7 @@
 
 mod archives;
 mod checking;
+mod checksums;
 mod editing;
 mod faithful;
 mod formatting;

@@ -10,7 +10,7 @@ use super::commits::Commit;
 use crate::runs::Runs;
 use simplefs_engine::engine::format::{
     granule_runs, BlockKind, Field, Header, InodeRecord, Key, LedgerTree, Node, Seed, State, BODY,
-    MAX_LEVEL,
+    CHECKSUMS_KIND, MAX_LEVEL,
 };
 use simplefs_engine::engine::{
     Bitmap, Block, BlockNumber, Error, Geometry, InodeNumber, Label, Region, Result, Superblock,
@@ -129,6 +129,10 @@ pub(super) struct Difference {
     pub after: Contents,
     /// Blocks whose earlier contents are damaged or have been overwritten since.
     pub unknown: BTreeSet<BlockNumber>,
+    /// The changed blocks of the table of checksums.
+    pub checksums: Vec<BlockNumber>,
+    /// The blocks of file data that it holds.
+    pub data: Vec<BlockNumber>,
 }
 
 /// A changed block. A fresh one has no earlier contents.
@@ -143,18 +147,31 @@ pub(super) struct History<'a, D> {
     geometry: &'a Geometry,
     seed: Seed,
     changed: HashMap<BlockNumber, Box<Block>>,
+    /// Those of them that are file data.
+    data: BTreeSet<BlockNumber>,
 }
 
 impl<'a, D: Device> History<'a, D> {
     /// Starts before the first commit.
     pub fn new(host: &'a Host<D>, superblock: &'a Superblock) -> Self {
         let seed = Seed::new::<Host<D>>(&superblock.uuid);
-        Self { host, geometry: &superblock.geometry, seed, changed: HashMap::new() }
+        Self {
+            host,
+            geometry: &superblock.geometry,
+            seed,
+            changed: HashMap::new(),
+            data: BTreeSet::new(),
+        }
     }
 
     /// What a block that the log has changed holds.
     pub fn kind_name(&self, at: BlockNumber) -> &'static str {
         let code = self.changed.get(&at).map(|block| Header::of(block).kind);
+        if self.data.contains(&at) {
+            return "file data";
+        } else if code == Some(CHECKSUMS_KIND) {
+            return "checksums";
+        }
         KINDS
             .iter()
             .find(|(kind, _)| Some(*kind as u32) == code)
@@ -184,7 +201,14 @@ impl<'a, D: Device> History<'a, D> {
             let offsets = granule_runs(edit.mask).flatten();
             offsets.zip(&edit.granules).for_each(|(offset, byte)| after[offset] = *byte);
             self.changed.insert(at, after.clone());
-            if before.iter().chain([&after]).all(|block| self.is_intact(at, block)) {
+            self.data.remove(&at);
+            // Only file data is logged whole and without a checksum of its own.
+            if edit.fresh && edit.mask == u64::MAX && !self.is_intact(at, &after) {
+                self.data.insert(at);
+                difference.data.push(at);
+            } else if Header::of(&after).kind == CHECKSUMS_KIND {
+                difference.checksums.push(at);
+            } else if before.iter().chain([&after]).all(|block| self.is_intact(at, block)) {
                 blocks.insert(at, Versions { before, after });
             } else {
                 difference.unknown.insert(at);
@@ -214,7 +238,7 @@ impl<'a, D: Device> History<'a, D> {
     /// A fresh block that no parent points to is a snapshot's copy, or was freed again.
     fn add_level(
         &self,
-        Difference { before, after, unknown }: &mut Difference,
+        Difference { before, after, unknown, .. }: &mut Difference,
         changed: &BTreeMap<BlockNumber, Versions>,
         level: u16,
     ) {

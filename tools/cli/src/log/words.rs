@@ -38,9 +38,15 @@ impl Story {
 
     /// Tells of everything but inodes and their trees.
     pub fn tell_of_volume(&mut self, difference: &Difference, geometry: &Geometry) {
-        let Difference { before, after, unknown } = difference;
+        let Difference { before, after, unknown, checksums, data } = difference;
         self.tell_of_bitmap("inode bitmap", "inode", &before.used_inodes, &after.used_inodes);
         self.tell_of_bitmap("block bitmap", "block", &before.used_blocks, &after.used_blocks);
+        for at in data {
+            self.say(Subject::Part("file data"), format!("overwrote block {at} through the log"));
+        }
+        for at in checksums {
+            self.say(Subject::Part("checksums"), format!("stored checksums in block {at}"));
+        }
         self.tell_of_ledger(before, after, "removed", geometry);
         self.tell_of_ledger(after, before, "added", geometry);
         if let (Some(old), Some(new)) = (before.state, after.state) {

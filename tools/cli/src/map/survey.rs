@@ -6,7 +6,7 @@ use crate::log::{read_commits, LEDGER};
 use crate::runs::{counted, Runs};
 use simplefs_engine::engine::format::{
     BlockKind, Extent, Field, InodeRecord, Item, ItemKind, Key, LedgerTree, Node, Reference,
-    Retained, BODY, SNAPSHOT_LIST_COPY_ROOT,
+    Retained, BODY, CHECKSUMS_PER_BLOCK, SNAPSHOT_LIST_COPY_ROOT,
 };
 use simplefs_engine::engine::{
     read_journal_header, Bitmap, BlockNumber, Error, InodeNumber, Region, Result, Tree, View,
@@ -19,6 +19,7 @@ use std::ops::Range;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Content {
     ChosenFile,
+    Checksums,
     Trees,
     Snapshots,
     Shared,
@@ -29,6 +30,7 @@ impl Content {
     pub fn name(self) -> &'static str {
         match self {
             Self::ChosenFile => "this file",
+            Self::Checksums => "checksums",
             Self::Trees => "directories and trees",
             Self::Snapshots => "only in snapshots",
             Self::Shared => "shared by clones",
@@ -102,8 +104,10 @@ impl Survey {
         let first = geometry.data.start.0;
         let mut rest = Runs::from_iter(blocks.iter().map(|run| first + run.start..first + run.end));
         let chosen = file.iter().flat_map(|file| &file.extents).map(|extent| range(extent.region));
+        let table = volume.superblock().checksums();
         let kinds = [
             (Content::ChosenFile, chosen.collect()),
+            (Content::Checksums, table.map(|own| range(own.region)).into_iter().collect()),
             (Content::Trees, tree_nodes(volume, &inodes)?),
             (
                 Content::Snapshots,
@@ -128,22 +132,33 @@ impl Survey {
         contents.retain(|(_, runs)| runs.count() > 0);
 
         let journal = Runs::from_iter(Some(0..journal_blocks(volume)?));
-        let areas = simplefs_mkfs::regions(geometry).map(|(name, region)| {
-            let size = region.end - region.start;
-            let (unit, capacity, used) = match BlockNumber(region.start) {
-                at if at == geometry.inode_store.start => {
-                    ("inode", geometry.inodes.into(), inodes.clone())
-                }
-                at if at == geometry.inode_bitmap.start => ("block", size, inode_bitmap.clone()),
-                at if at == geometry.block_bitmap.start => ("block", size, block_bitmap.clone()),
-                at if at == geometry.journal.start => ("block", size, journal.clone()),
-                at if at == geometry.data.start => ("block", size, blocks.clone()),
-                _ => ("block", size, Runs::from_iter(Some(0..size))),
-            };
-            Area { name, blocks: region, unit, capacity, used }
-        });
+        let areas =
+            simplefs_mkfs::all_regions(volume.superblock()).into_iter().map(|(name, region)| {
+                let size = region.end - region.start;
+                let (unit, capacity, used) = match BlockNumber(region.start) {
+                    at if at == geometry.inode_store.start => {
+                        ("inode", geometry.inodes.into(), inodes.clone())
+                    }
+                    at if at == geometry.inode_bitmap.start => {
+                        ("block", size, inode_bitmap.clone())
+                    }
+                    at if at == geometry.block_bitmap.start => {
+                        ("block", size, block_bitmap.clone())
+                    }
+                    at if at == geometry.journal.start => ("block", size, journal.clone()),
+                    at if at == geometry.data.start => ("block", size, blocks.clone()),
+                    at if at == volume.superblock().checksum_table().region.start && at.0 > 0 => {
+                        let pages = blocks.iter().filter(|_| table.is_some()).map(|run| {
+                            run.start / CHECKSUMS_PER_BLOCK..run.end.div_ceil(CHECKSUMS_PER_BLOCK)
+                        });
+                        ("block", size, pages.collect())
+                    }
+                    _ => ("block", size, Runs::from_iter(Some(0..size))),
+                };
+                Area { name, blocks: region, unit, capacity, used }
+            });
         let (label, data) = (escape(volume.label()?.as_bytes()), range(geometry.data));
-        Ok(Self { label, blocks: geometry.blocks, areas: areas.into(), data, contents, file })
+        Ok(Self { label, blocks: geometry.blocks, areas: areas.collect(), data, contents, file })
     }
 
     /// The blocks in a cell, if the data region is to fit in `most` cells. Round numbers read best.

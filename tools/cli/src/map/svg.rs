@@ -28,9 +28,21 @@ const UNWRITTEN: &str = "#f3a9a0";
 const AREA_COLOURS: [&str; 8] =
     ["#3e4c59", "#2a9d8f", "#8ab17d", "#b08968", "#7b8794", "#e08a3c", "#4f8fcf", "#3e4c59"];
 
+const CHECKSUMS: &str = "#c2678d";
+
+/// The regions, each with its colour.
+fn coloured(survey: &Survey) -> impl Iterator<Item = (&Area, &'static str)> {
+    let mut usual = AREA_COLOURS.into_iter();
+    survey.areas.iter().filter_map(move |area| {
+        let is_table = area.name == Content::Checksums.name();
+        Some((area, if is_table { CHECKSUMS } else { usual.next()? }))
+    })
+}
+
 fn colour_of(content: Content) -> &'static str {
     match content {
         Content::ChosenFile => "#d62f1f",
+        Content::Checksums => CHECKSUMS,
         Content::Trees => "#f2c230",
         Content::Snapshots => "#8d5fc4",
         Content::Shared => "#3fb68b",
@@ -94,7 +106,7 @@ impl Canvas {
         const LEAST: f64 = 7.0;
         let scale = (WIDTH + 1.0 - LEAST * survey.areas.len() as f64) / survey.blocks as f64;
         let mut x = LEFT;
-        for (area, colour) in survey.areas.iter().zip(AREA_COLOURS) {
+        for (area, colour) in coloured(survey) {
             let width = LEAST + (area.blocks.end - area.blocks.start) as f64 * scale;
             self.fill(colour, (x, self.y), width - 1.0, 34.0);
             if width > 8.0 * area.name.len() as f64 {
@@ -189,7 +201,7 @@ impl Canvas {
             .contents
             .iter()
             .map(|(content, runs)| (colour_of(*content), content.name(), runs.count()));
-        let pitch = WIDTH / 6.0;
+        let pitch = WIDTH / (survey.contents.len() + 1).max(6) as f64;
         self.y += LINE + 2.0;
         let mut x = RIGHT + 1.0 - COLUMNS as f64 * PITCH;
         for (colour, name, blocks) in used.chain([(EMPTY, "free", survey.free_blocks())]) {
@@ -260,7 +272,7 @@ pub(super) fn draw(survey: &Survey, name: &str) -> String {
     canvas.heading(20, name, &survey.summary());
     canvas.disk(survey);
     canvas.column_names();
-    for (area, colour) in survey.areas.iter().zip(AREA_COLOURS) {
+    for (area, colour) in coloured(survey) {
         canvas.area(area, colour);
     }
     canvas.data(survey);

@@ -26,6 +26,7 @@ type Mark = (char, u8);
 fn mark_of(content: Content) -> Mark {
     match content {
         Content::ChosenFile => ('@', 91),
+        Content::Checksums => ('k', 34),
         Content::Trees => ('d', 33),
         Content::Snapshots => ('s', 35),
         Content::Shared => ('c', 32),

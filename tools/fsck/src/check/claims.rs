@@ -2,6 +2,7 @@
 
 //! What uses each block of the data region, as the trees have it.
 
+use super::checksums::Need;
 use super::doubts::{Doubt, Witnesses};
 use crate::runs::Runs;
 use simplefs_engine::engine::format::Header;
@@ -23,6 +24,8 @@ pub(crate) enum Holder {
     Past { birth: Epoch, last: Epoch, is_node: bool },
     /// Blocks with a correct retention record.
     Retained { death: Epoch },
+    /// The table of checksums.
+    Table,
     /// Blocks that a repair has just taken.
     Repair,
 }
@@ -33,6 +36,8 @@ pub(crate) struct Claims {
     pub holders: Runs<Holder>,
     /// Blocks that something else has claimed too.
     pub contested: Runs<()>,
+    /// The data that must have checksums.
+    pub checksummed: Runs<Need>,
     /// The extents of damaged blocks, which have not been allowed to claim.
     pub doubts: Vec<Doubt>,
     pub witnesses: Witnesses,

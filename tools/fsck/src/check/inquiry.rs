@@ -6,6 +6,7 @@
 //! questions, and the next one starts with the answers.
 
 use super::bitmaps::Difference;
+use super::checksums::Audit;
 use super::claims::Holder;
 use super::doubts::Identity;
 use super::lost_copies::{self, LostCopy};
@@ -14,6 +15,7 @@ use super::strays::Strays;
 use super::Findings;
 use crate::disk::Disk;
 use crate::runs::Runs;
+use crate::table::Table;
 use crate::Progress;
 use simplefs_engine::engine::format::BlockKind;
 use simplefs_engine::engine::{BlockNumber, Epoch, Region, Result};
@@ -35,6 +37,8 @@ pub(crate) struct Evidence {
     pub strays: Option<Strays>,
     /// The blocks that damaged extents claim.
     pub watched: Runs<()>,
+    /// What is wrong with the table of checksums.
+    pub audit: Option<Audit>,
     /// The damaged extents that are kept.
     upheld: Option<HashSet<Identity>>,
 }
@@ -51,7 +55,7 @@ impl Findings {
         loop {
             disk.flips.borrow_mut().clear();
             let mut findings = Self::pass(disk, evidence, progress)?;
-            if findings.learn(disk)? {
+            if findings.learn(disk)? || findings.examine_table(disk)? {
                 evidence = findings.evidence;
                 continue;
             }
@@ -107,6 +111,15 @@ impl Findings {
         }
         let upheld = self.testimony(disk)?.uphold();
         Ok(!self.evidence.upheld.insert(upheld).is_empty())
+    }
+
+    /// Returns whether data has lost its checksums, so that another pass must name its files.
+    fn examine_table(&mut self, disk: &Disk) -> Result<bool> {
+        let Some(table) = Table::of(disk).filter(|_| self.evidence.audit.is_none()) else {
+            return Ok(false);
+        };
+        let audit = Audit::run(table, &std::mem::take(&mut self.claims.checksummed))?;
+        Ok(!self.evidence.audit.insert(audit).unverified.is_empty())
     }
 
     /// Tries each epoch whose record may be lost as a snapshot, and then keeps those that are whole.

@@ -15,7 +15,7 @@ use crate::runs::Runs;
 use simplefs_engine::engine::format::{
     BlockKind, Extent, Field, Item, ItemKind, Node, NodeHeader, Slot, State, BODY, GRANULE,
 };
-use simplefs_engine::engine::{Block, BlockNumber, Entry, Epoch, InodeNumber, Result};
+use simplefs_engine::engine::{Block, BlockNumber, Entry, Epoch, InodeNumber, Region, Result};
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
@@ -86,6 +86,11 @@ impl LostCommit {
 
     pub fn earlier(&self, at: BlockNumber) -> Option<&Block> {
         self.earlier.get(&at).map(|block| &**block)
+    }
+
+    /// Whether a later extent maps any of `region`.
+    pub fn maps(&self, region: Region) -> bool {
+        self.taken.touches(region)
     }
 
     /// Notes that a repair has written all of a block.

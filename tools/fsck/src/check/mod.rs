@@ -3,6 +3,7 @@
 //! Finds out whether a volume is sound. Nothing here writes.
 
 pub(crate) mod bitmaps;
+pub(crate) mod checksums;
 pub(crate) mod claims;
 mod copies;
 pub(crate) mod doubts;
@@ -20,9 +21,11 @@ pub(crate) mod walk;
 use crate::disk::{Disk, Stored};
 use crate::flip::Flip;
 use crate::plan::{self, Plan};
+use crate::table::Table;
 use crate::{Problem, Progress, Report};
 use bitmaps::{Allocated, Difference};
-use claims::Claims;
+use checksums::Audit;
+use claims::{Claims, Holder};
 use doubts::Testimony;
 use inquiry::Evidence;
 use ledger::Ledger;
@@ -56,6 +59,9 @@ impl Findings {
     fn pass(disk: &Disk, evidence: Evidence, progress: Progress) -> Result<Self> {
         let state_block = disk.read(disk.geometry.state, BlockKind::State)?;
         let (stored, mut claims) = (state::trusted(disk, &state_block), Claims::default());
+        if let Some(run) = Table::of(disk).and_then(Table::inside_data) {
+            claims.claim(run, Holder::Table);
+        }
         let mut ledger = Ledger::read(disk, &state_block, stored.as_ref(), &evidence, &mut claims)?;
         let mut state = ledger.snapshots.state(disk, stored)?;
         state.epoch = evidence.epoch.unwrap_or(state.epoch);
@@ -101,6 +107,11 @@ impl Findings {
         Versions { disk, copies: &ledger.copies, present: state.epoch, evidence }
     }
 
+    /// The table of checksums and what is wrong with it, if the volume has one.
+    pub fn audit<'a>(&'a self, disk: &'a Disk) -> Option<(Table<'a>, &'a Audit)> {
+        Table::of(disk).zip(self.evidence.audit.as_ref())
+    }
+
     fn testimony(&self, disk: &Disk) -> Result<Testimony<'_>> {
         let Self { claims, ledger, .. } = self;
         Ok(Testimony {
@@ -144,6 +155,9 @@ impl Findings {
             report.add(Problem::routine(format!("block {at} cannot be read: {said}"), remedy));
         }
         self.flips.iter().for_each(|(at, flip)| report.add(flip.problem(*at)));
+        if let Some((table, audit)) = self.audit(disk) {
+            audit.problems(table).for_each(|problem| report.add(problem));
+        }
         self.describe_counters(report);
         self.survey.groups.iter().try_for_each(|own| plan::describe(disk, self, own, report))?;
         for at in self.claims.bare_homes.keys() {

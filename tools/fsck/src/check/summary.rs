@@ -22,8 +22,10 @@ pub(crate) type Balance = Wrapping<u64>;
 pub(crate) const CORRECTED_NODE: u8 = 1 << 0;
 /// or a bit of its block of the store,
 pub(crate) const CORRECTED_BLOCK: u8 = 1 << 1;
-/// or some of its data has been replaced with zeros.
+/// or some of its data has been replaced with zeros,
 pub(crate) const LOST_DATA: u8 = 1 << 2;
+/// or has lost its checksums.
+pub(crate) const UNVERIFIED: u8 = 1 << 3;
 
 /// What is wrong with an inode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +84,8 @@ pub(crate) struct Summary {
     /// The versions of nodes that are lost or have bad checksums.
     wounds: Balance,
     pub remarks: u8,
+    /// It was walked as part of a file that needs no checksums.
+    pub is_exempt: bool,
     /// Nodes and data.
     pub blocks: u64,
     /// The names that the entries give.

@@ -5,6 +5,7 @@
 //! The live volume takes one pass over the inode store. A snapshot differs from the view before it
 //! only in the blocks that have changed since it was taken, so only those are read again.
 
+use super::checksums::Need;
 use super::claims::Claims;
 use super::summary::{name_print, Balance, Flaw, CORRECTED_BLOCK, CORRECTED_NODE};
 use super::versions::{Moment, Versions};
@@ -218,6 +219,9 @@ impl Surveyor<'_> {
         let (number, record, disk) = (slot.number, &slot.record, self.versions.disk);
         let mut walk = Walk::new(self.versions, moment, number, |_, _| {});
         (walk.claims, walk.memo) = (Some(&mut *self.claims), self.memo.as_mut());
+        if disk.volume.superblock().checksums().is_some() {
+            walk.need = Need::of(record, block.is_intact);
+        }
         let summary = walk.root(block, slot.root_area())?;
         let remarks = summary.remarks | if block.is_corrected { CORRECTED_BLOCK } else { 0 };
         self.flaws.remarks.extend((remarks != 0).then_some((number, remarks)));

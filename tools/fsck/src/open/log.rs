@@ -174,8 +174,8 @@ impl Log<'_> {
             return Ok(false);
         }
         // Once a checkpoint has taken the commit home, its data may have been overwritten.
-        for change in commit.iter().flat_map(|frame| &frame.changes).filter(|own| own.mask & 1 != 0)
-        {
+        let has_header = |own: &&Change| own.mask & 1 != 0 && !self.is_data(own);
+        for change in commit.iter().flat_map(|frame| &frame.changes).filter(has_header) {
             let home = read_block(self.host.device(), change.block)?;
             if self.header.is_none() && home[..Header::SIZE] == change.granules[..Header::SIZE] {
                 return Ok(true);
@@ -201,16 +201,24 @@ impl Log<'_> {
         Ok(true)
     }
 
+    /// Whether `change` is a block of file data, which has no header whatever it looks like.
+    fn is_data(&self, change: &Change) -> bool {
+        let seed = Seed::new::<AnyHost>(&self.superblock.uuid);
+        let whole = change.granules.first_chunk().filter(|_| change.fresh);
+        self.superblock.geometry.data.contains(Region::single(change.block))
+            && whole.is_some_and(|block| seed.verify::<AnyHost>(block, change.block).is_err())
+    }
+
     fn apply(&self, frame: &Kept, replay: &mut Replay) -> Result {
         if frame.gap.is_some() {
             replay.gap.get_or_insert_default().later.clear();
         }
-        for &Change { block: at, fresh, mask, ref granules } in &frame.changes {
+        for change @ &Change { block: at, fresh, mask, ref granules } in &frame.changes {
             let block = match replay.blocks.entry(at) {
                 Entry::Occupied(known) => known.into_mut(),
                 Entry::Vacant(unknown) => unknown.insert(read_block(self.host.device(), at)?),
             };
-            if let Some(gap) = &mut replay.gap {
+            if let Some(gap) = replay.gap.as_mut().filter(|_| !self.is_data(change)) {
                 // The lost commit may have started the block anew, where something else had been.
                 let identity = |own: Header| (own.kind, own.address, own.owner, own.born);
                 let new = Header::at(granules, 0).filter(|_| mask & 1 != 0);

@@ -80,7 +80,7 @@ impl Opened {
             *found = Superblock::at(&block.bytes[..], BODY.start).filter(|_| block.is_pristine());
         }
         let label = found[0].or(found[1]).unwrap_or(*superblock).label;
-        let superblock = Superblock { label, ..*superblock };
+        let superblock = Superblock { label, ..*disk.volume.superblock() };
         let wrong = places.into_iter().zip(found).filter(|(_, found)| *found != Some(superblock));
         let bad_superblocks = wrong.map(|(at, _)| at).collect();
         Ok(Self { disk, superblock, bad_superblocks, problems })
@@ -177,8 +177,8 @@ impl Opener<'_> {
     /// Has the engine replay the journal, or else replays what is left of it.
     fn open(&self, header: Option<SaltedJournalHeader>) -> Result<(Disk, Vec<Problem>), Failure> {
         let (superblock, mut refusal) = (self.superblock, None);
-        let open = |blocks| Volume::open_for_repair(host(self.medium, blocks), superblock);
-        match header.map(|_| open(&self.blocks)) {
+        let open = |blocks, own: &_| Volume::open_for_repair(host(self.medium, blocks), own);
+        match header.map(|_| open(&self.blocks, superblock)) {
             Some(Ok(volume)) if !self.may_have_misread() => {
                 let problem = volume.log_damage().map(|damage| match damage {
                     LogDamage::FlippedBit(at) => Problem::routine(
@@ -199,8 +199,11 @@ impl Opener<'_> {
         let log = Log { host: &host(self.medium, &self.blocks), superblock, header };
         let Replay { blocks, gap, lost_data, mut problems } = log.replay()?;
         problems.extend(refusal.filter(|_| gap.is_none()));
+        let first = blocks.get_key_value(&BlockNumber(0));
+        let later = first.and_then(|(at, block)| Superblock::parse::<AnyHost>(block, *at).ok());
+        let superblock = later.map_or(*superblock, |later| superblock.with_checksums_of(&later));
         let blocks = self.blocks.clone().into_iter().chain(blocks).collect();
-        let mut disk = Disk::new(open(&blocks)?);
+        let mut disk = Disk::new(open(&blocks, &superblock)?);
         lost_data.into_iter().for_each(|region| disk.lost_data.set(region, ()));
         let lost_commit = gap.map(|gap| LostCommit::new(&disk, gap)).transpose()?;
         *disk.lost_commit.get_mut() = lost_commit;

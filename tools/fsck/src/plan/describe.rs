@@ -4,7 +4,7 @@
 
 use super::planner::{Names, Planner};
 use super::{Place, Plan, ROOT};
-use crate::check::summary::{Flaw, CORRECTED_BLOCK, CORRECTED_NODE, LOST_DATA};
+use crate::check::summary::{Flaw, CORRECTED_BLOCK, CORRECTED_NODE, LOST_DATA, UNVERIFIED};
 use crate::check::survey::Group;
 use crate::check::versions::{Lookup, Moment, Versions};
 use crate::check::Findings;
@@ -29,6 +29,7 @@ pub(super) enum Issue {
     InCorrectedBlock,
     CorrectedNode,
     LostData,
+    Unverified,
     Holes(u64),
     Unsalvageable,
     Contested,
@@ -49,6 +50,7 @@ impl Issue {
             (CORRECTED_BLOCK, Self::InCorrectedBlock),
             (CORRECTED_NODE, Self::CorrectedNode),
             (LOST_DATA, Self::LostData),
+            (UNVERIFIED, Self::Unverified),
         ];
         all.into_iter().filter_map(move |(remark, issue)| (remarks & remark != 0).then_some(issue))
     }
@@ -77,6 +79,10 @@ impl Issue {
             Self::LostData => Problem::serious(
                 "some of the data last synced to it cannot be read",
                 "write zeros there",
+            ),
+            Self::Unverified => Problem::serious(
+                "some of its data has lost its checksums, and is unverified",
+                "compute them from the data as it reads",
             ),
             Self::Holes(count) => Problem::serious(
                 format!("{count} of its extents may be of another file's blocks"),

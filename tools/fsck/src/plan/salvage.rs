@@ -178,7 +178,7 @@ impl Salvaged {
             _ if number == InodeNumber::ROOT => FileKind::Directory,
             Some(FileKind::Symlink) if self.target_length.is_none() => return false,
             Some(kind) => kind,
-            None if self.record.next_position > 0 => FileKind::Directory,
+            None if (1..POSITION_LIMIT).contains(&self.record.next_position) => FileKind::Directory,
             None => FileKind::Regular,
         };
         if self.kind != FileKind::Directory {
@@ -270,6 +270,8 @@ impl Salvaged {
                 let fits = is_truncating || is_possible && end <= FileBlock::at_or_after(old.size);
                 record.size = if fits { old.size } else { end.offset() };
                 record.set(InodeRecord::TRUNCATING, is_truncating);
+                // This drops the digest, which may be of other extents.
+                record.set_exempt(record.is_exempt());
             }
             FileKind::Directory => {
                 record.size = self.names.len() as u64;

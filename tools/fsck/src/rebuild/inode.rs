@@ -17,6 +17,7 @@ use crate::check::walk::{Memo, Walk};
 use crate::check::Findings;
 use crate::disk::{Slot, Stored};
 use crate::plan::{Fate, Order, Salvaged};
+use crate::table::Table;
 use crate::Problem;
 use simplefs_engine::engine::format::{BlockKind, Extent, Header, InodeRecord};
 use simplefs_engine::engine::{
@@ -235,6 +236,7 @@ impl<'a> InodeWriter<'a> {
         for (at, _) in disk.overlay().medium.unreadable().range(from..from + to.blocks) {
             self.note_loss(job, format!("its data in block {at} cannot be read"));
         }
-        host.flush()
+        host.flush()?;
+        Table::of(disk).map_or(Ok(()), |table| table.copy(from, to))
     }
 }

@@ -53,7 +53,7 @@ pub(crate) fn put(disk: &Disk, header: &Header, block: &Block) -> Result {
 }
 
 /// Stores `value` at `offset` of `block`.
-fn encode_at<T: Field>(block: &mut Block, offset: usize, value: &T) {
+pub(crate) fn encode_at<T: Field>(block: &mut Block, offset: usize, value: &T) {
     block[offset..][..T::SIZE].copy_from_slice(value.encode().as_ref());
 }
 
@@ -113,7 +113,7 @@ fn rounds(
     let mut settling = 0;
     loop {
         let mut round = Round { disk, space: Space::new(disk, &findings.claims)?, findings };
-        let has_corrected = round.correct_state_and_bits()?;
+        let has_corrected = round.correct_state_and_bits()? | round.restore_checksums()?;
         let trees = round.findings.ledger.damaged_trees();
         let first = round.findings.survey.damaged().next().map(|group| group.views.start);
         let damaged = first.map(|rank| round.findings.moments[rank].epoch);
@@ -173,6 +173,11 @@ impl Round<'_> {
             put(self.disk, &block.header, &block.bytes)?;
         }
         Ok(is_state_wrong || !self.findings.flips.is_empty())
+    }
+
+    /// Returns whether anything had to be written.
+    fn restore_checksums(&self) -> Result<bool> {
+        self.findings.audit(self.disk).map_or(Ok(false), |(table, audit)| audit.repair(table))
     }
 
     fn store_state(&mut self) -> Result {

@@ -190,6 +190,9 @@ impl Patch {
             (record.size, record.links) = (entries, (subdirectories as u32).wrapping_add(2));
             record.parent_or_device = job.order.parent.map_or(record.parent_or_device, |own| own.0);
         } else {
+            if record.is(FileKind::Regular) {
+                record.set_exempt(InodeRecord { mode: record.mode, ..*own }.is_exempt());
+            }
             record.links = (i64::from(own.links) + job.order.links).max(1) as u32;
         }
         record

@@ -28,7 +28,7 @@ enum Kind {
     LastCommit,
     State,
     Ledger,
-    /// The superblocks, the bitmaps, the journal's header and the state block's copy.
+    /// The superblocks, the bitmaps, the journal's header, the state block's copy and checksums.
     Other(u32),
 }
 
@@ -169,7 +169,9 @@ impl Sweep {
         let (before, after) = (snapshots(&self.settled), snapshots(disk));
         let may_rename = way != Way::Bit
             && match kind {
-                Kind::Ledger => self.format != Format::WithListCopy,
+                Kind::Ledger => {
+                    !matches!(self.format, Format::WithChecksums | Format::WithListCopy)
+                }
                 Kind::Log => true,
                 _ => false,
             };
@@ -271,6 +273,11 @@ fn sweep(format: Format) {
     }
     print!("{lines}");
     assert!(failures.is_empty(), "{failures:?}");
+}
+
+#[test]
+fn of_a_volume_with_checksums() {
+    sweep(Format::WithChecksums);
 }
 
 #[test]

@@ -3,6 +3,7 @@
 //! Damages volumes in memory, and has fsck find and repair that.
 
 mod bystanders;
+mod checksums;
 mod crashes;
 mod damage;
 mod every_block;

@@ -31,8 +31,10 @@ impl Mounted {
         journal: Option<u64>,
         features: Features,
     ) -> Self {
+        let geometry = Geometry::plan(blocks, None, Some(inode_size), journal).unwrap();
+        let has_checksums = features.read_only & Features::CHECKSUMS != 0;
         let options = FormatOptions {
-            geometry: Geometry::plan(blocks, None, Some(inode_size), journal).unwrap(),
+            geometry: if has_checksums { geometry.with_checksum_table() } else { geometry },
             uuid: UUID,
             hash_seed: [9; 16],
             label: Label::default(),
@@ -173,7 +175,11 @@ pub fn many(index: u32) -> String {
 }
 
 pub fn build(inode_size: u32, has_snapshots: bool) -> Disk {
-    let mounted = Mounted::format(BLOCKS, inode_size);
+    build_with(inode_size, has_snapshots, Features::NONE)
+}
+
+pub fn build_with(inode_size: u32, has_snapshots: bool, features: Features) -> Disk {
+    let mounted = Mounted::format_with(BLOCKS, inode_size, None, features);
     mounted.populate();
     if has_snapshots {
         mounted.add_history();

@@ -11,6 +11,8 @@ use simplefs_host::{Allocate, Contents};
 /// What the volume has to protect its snapshots.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
+    /// As the next, and its data has checksums.
+    WithChecksums,
     /// The state block's copy, and the second list of snapshots.
     WithListCopy,
     /// The released format, and so only the state block's copy.
@@ -75,8 +77,11 @@ impl Mounted {
 
 impl Varied {
     pub fn new(format: Format) -> Self {
-        let read_only =
-            if format == Format::WithListCopy { Features::SNAPSHOT_LIST_COPY } else { 0 };
+        let read_only = match format {
+            Format::WithChecksums => Features::CHECKSUMS | Features::SNAPSHOT_LIST_COPY,
+            Format::WithListCopy => Features::SNAPSHOT_LIST_COPY,
+            _ => 0,
+        };
         // The smallest inodes have room for one child, so two leaves need an inner node.
         let mounted =
             Mounted::format_with(4096, 128, Some(512), Features { read_only, ..Features::NONE });

@@ -9,9 +9,10 @@ mod trust;
 
 pub(crate) use trust::Trust;
 
+use super::checksums::Need;
 use super::claims::{Claims, Holder};
 use super::doubts::Origin;
-use super::summary::{parse_entry, problem_of, Summary, CORRECTED_NODE, LOST_DATA};
+use super::summary::{parse_entry, problem_of, Summary, CORRECTED_NODE, LOST_DATA, UNVERIFIED};
 use super::versions::{Moment, Version, Versions};
 use crate::disk::Stored;
 use simplefs_engine::engine::format::{
@@ -36,6 +37,8 @@ pub(crate) struct Walk<'a, F> {
     pub owner: InodeNumber,
     /// Where to claim the nodes and the data.
     pub claims: Option<&'a mut Claims>,
+    /// What the data needs of the table of checksums.
+    pub need: Need,
     /// Where to look for subtrees that need not be walked again.
     pub memo: Option<&'a mut Memo>,
     /// The nodes met so far.
@@ -70,6 +73,7 @@ impl<'a, F: FnMut(&Item, Trust)> Walk<'a, F> {
             nodes,
             leaves,
             gaps,
+            need: Need::Nothing,
             trust: Trust::Sure,
             visit,
         }
@@ -146,6 +150,9 @@ impl<'a, F: FnMut(&Item, Trust)> Walk<'a, F> {
         if self.versions.disk.lost_data.touches(extent.region) {
             summary.remarks |= LOST_DATA;
         }
+        if self.need != Need::Nothing && !extent.unwritten {
+            self.claim_checksums(extent.region, summary);
+        }
         let Some(claims) = &mut self.claims else { return };
         let holder = if self.moment.is_live() {
             Holder::Data { birth, count: 1, cloned: extent.cloned }
@@ -158,6 +165,20 @@ impl<'a, F: FnMut(&Item, Trust)> Walk<'a, F> {
         if self.versions.evidence.watched.touches(extent.region) {
             let origin = Origin::of(self.owner, extent);
             claims.witnesses.entry(origin).or_default().set(extent.region, ());
+        }
+    }
+
+    fn claim_checksums(&mut self, region: Region, summary: &mut Summary) {
+        let disk = self.versions.disk;
+        if let Some(audit) = &self.versions.evidence.audit {
+            summary.remarks |= if audit.unverified.touches(region) { UNVERIFIED } else { 0 };
+        } else if let Some(claims) = &mut self.claims {
+            // A later commit can repeat an extent whose checksums only the lost one had.
+            let is_in_doubt =
+                disk.lost_commit.borrow().as_ref().is_some_and(|own| own.maps(region))
+                    && !disk.lost_data.touches(region);
+            let need = if is_in_doubt { Need::Proof } else { self.need };
+            claims.checksummed.update(region, |_, old| old.map_or(need, |old| old.max(need)));
         }
     }
 
@@ -206,10 +227,13 @@ impl<'a, F: FnMut(&Item, Trust)> Walk<'a, F> {
         let (key, epoch) = ((self.owner, home), self.moment.epoch);
         let known = self.memo.as_ref().and_then(|memo| memo.get(&key)).copied();
         let may_skip = place.is_leaf || self.leaves.is_none();
+        let is_exempt = self.need == Need::Nothing;
+        let known = known.filter(|known| known.is_exempt == is_exempt);
         let summary = match known.filter(|known| known.since <= epoch && may_skip) {
             Some(known) => known,
             None => {
-                let summary = self.read_child(home, place)?;
+                let mut summary = self.read_child(home, place)?;
+                summary.is_exempt = is_exempt;
                 self.memo.as_mut().map(|memo| memo.insert(key, summary));
                 summary
             }
