@@ -228,7 +228,8 @@ test_swap_needs_no_preparation() {
 test_refused_swap_file_can_be_mended() {
 	local blocks
 	new_checksummed_volume
-	io -f swap 'pwrite -q 0 4m' 'truncate 8m' fsync
+	# The blocks after its end keep swapon(8) from seeing the hole by itself.
+	io -f swap 'pwrite -q 0 4m' 'truncate 8m' 'falloc -k 8m 4m' fsync
 	chmod 600 swap
 	mkswap -q swap
 	blocks=$(free_blocks)
