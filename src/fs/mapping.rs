@@ -37,6 +37,14 @@ fn reserved(mapping: &Mapping) -> Extent {
     }
 }
 
+fn reported(mapping: &Mapping) -> Extent {
+    match mapping.target {
+        Target::Hole if mapping.pending => reserved(mapping),
+        Target::Hole => stored(mapping),
+        _ => Extent { shared: mapping.shared, ..stored(mapping) },
+    }
+}
+
 fn placed(placement: &Placement) -> Extent {
     let address = placement.block.0 * BLOCK_BYTES;
     let backing = match placement.kind {
@@ -96,12 +104,9 @@ impl Inode {
     }
 
     fn map_for_report(&self, blocks: Range<FileBlock>) -> Result<Extent> {
-        let mapping = self.mapping_of(blocks)?;
-        Ok(match mapping.target {
-            Target::Hole if mapping.pending => reserved(&mapping),
-            Target::Hole => stored(&mapping),
-            _ => Extent { shared: mapping.shared, ..stored(&mapping) },
-        })
+        let mapping =
+            self.superblock().query(|engine| engine.map_for_reporting(self.handle(), blocks))?;
+        Ok(reported(&mapping))
     }
 
     fn map_for_zeroing(&self, blocks: Range<FileBlock>) -> Result<Extent> {
@@ -180,7 +185,7 @@ impl Inode {
     }
 
     fn map_for_swap(&self, blocks: Range<FileBlock>) -> Result<Extent> {
-        let mut report = self.map_for_report(blocks)?;
+        let mut report = reported(&self.mapping_of(blocks)?);
         if matches!(report.backing, Backing::Written(_)) && !report.shared {
             // The journal must know that these blocks will be overwritten.
             let placement = self.place(FileBlock::touching(&report.range), Writer::Direct)?;

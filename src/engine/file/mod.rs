@@ -91,6 +91,20 @@ impl<P: Platform> Volume<P> {
         Ok(self.map_locked(inode.view, &inode.body.read(), range)?.0)
     }
 
+    /// The same, but [`Mapping::shared`] also covers blocks that a snapshot owns and never reads.
+    pub fn map_for_reporting(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<Mapping> {
+        if range.is_empty() {
+            return Err(Error::Invalid);
+        }
+        let body = inode.body.read();
+        match self.find_target(self.reader(inode.view), &body, range.clone())? {
+            (mapping, Some(extent)) if self.store.snapshots_see(extent.birth) => {
+                Ok(Mapping { shared: true, ..mapping })
+            }
+            _ => Ok(self.map_locked(inode.view, &body, range)?.0),
+        }
+    }
+
     /// The same, without finding out what is shared: [`Mapping::shared`] is false.
     pub fn map_for_reading(&self, inode: &Inode<P>, range: Range<FileBlock>) -> Result<Mapping> {
         self.map_with(self.reader(inode.view), inode, range)

@@ -78,7 +78,7 @@ impl Issue {
             ),
             Self::LostData => Problem::serious(
                 "some of the data last synced to it cannot be read",
-                "write zeros there",
+                "write zeros there, which cannot be read if the file has checksums",
             ),
             Self::Unverified => Problem::serious(
                 "some of its data has lost its checksums, and is unverified",

@@ -90,7 +90,7 @@ impl Session<'_> {
         Ok(None)
     }
 
-    /// Whether `error` is about file data or its checksums, neither of which fsck reads.
+    /// Whether `error` is about file data or its checksums, which fsck does not compare.
     fn is_left_to_scrub(&self, error: Error) -> bool {
         let (host, Some(table)) = (self.volume.platform(), self.volume.superblock().checksums())
         else {
