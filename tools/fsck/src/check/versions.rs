@@ -107,21 +107,22 @@ impl Versions<'_> {
         let block = self.disk.read(at, kind)?;
         let (mut home, epoch) = (block.header, moment.epoch);
         let is_sound = if kind.in_snapshots() { self.is_dated(&block) } else { block.is_intact };
-        let copies = |deaths: Range<Epoch>| self.copies.range((at, deaths.start)..(at, deaths.end));
-        let last_death = |end| copies(Epoch(0)..end).next_back().map_or(Epoch(1), |(key, _)| key.1);
+        let copies = |first: Epoch, last: Epoch| self.copies.range((at, first)..=(at, last));
+        let last_death =
+            |last| copies(Epoch(0), last).next_back().map_or(Epoch(1), |(key, _)| key.1);
         let next = Epoch(epoch.0.saturating_add(1));
         // Every commit logs a block's header, so a later one has made that right.
         let earlier = self.disk.read_earlier(at).filter(|_| !block.is_lost());
         let has_date = is_sound || earlier.is_some() && home.changed <= self.present;
         let is_current = has_date && home.changed <= epoch;
         // A version that has lost its header began when the one before it died.
-        let since = if is_current { home.changed } else { last_death(next) };
+        let since = if is_current { home.changed } else { last_death(epoch) };
         let version =
             Version { block, address: Some(at), home, needs_home: false, since, is_sound };
         if moment.is_live() || is_current {
             return Ok(version);
         }
-        Ok(match copies(next..Epoch(u32::MAX)).next() {
+        Ok(match copies(next, Epoch(u32::MAX)).next() {
             Some((_, copy)) if copy.birth <= epoch => {
                 copy.is_seen.set(true);
                 let block = self.disk.read(copy.address, kind)?;
